@@ -1,0 +1,1 @@
+"""Argument intake, keys, precision and Dask: the only library-specific branches."""

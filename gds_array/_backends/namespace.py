@@ -1,0 +1,193 @@
+"""An Array API namespace bound to one call's dtype and device."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import array_api_extra as xpx
+import numpy as np
+
+from gds_array._backends import memory
+from gds_array._typing import Array, Device, DType, Shape
+
+EPS = {"float64": 2.0**-52, "float32": 2.0**-23, "float16": 2.0**-10, "bfloat16": 2.0**-7}
+
+
+class Namespace:
+    """Forwards to the library's namespace, and holds what the standard leaves open.
+
+    New arrays get the working dtype and the call's device, so no function can lose
+    either. This class serves any standard library; subclasses add what one needs.
+    """
+
+    #: Which kernel can write this library's memory on this device: "cpu", "cuda" or None.
+    kernel_target: str | None = None
+    #: Whether the code is being staged into a graph that is replayed later.
+    staging = False
+    #: Elements that a step should handle at once on a CPU, to stay in cache.
+    cpu_tile = 2**14
+
+    def __init__(self, module: Any, device: Device = None) -> None:
+        self.module, self.device = module, device
+        self.on_cpu = self.library in ("numpy", "array_api_strict")
+        self.result = self.working = "float64"
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "module":  # not set yet while a copy is being made
+            raise AttributeError(name)
+        return getattr(self.module, name)
+
+    @property
+    def library(self) -> str:
+        return str(self.module.__name__).removeprefix("array_api_compat.").split(".")[0]
+
+    # Dtypes go by name, which is the same in every library.
+
+    def name(self, dtype: DType) -> str:
+        return str(dtype).split(".")[-1]
+
+    def named(self, name: str) -> DType:
+        return getattr(self.module, name)
+
+    def default_float(self) -> str:
+        return self.name(xpx.default_dtype(self.module, device=self.device))
+
+    def supports(self, name: str) -> bool:
+        return name in self.module.__array_namespace_info__().dtypes(device=self.device)
+
+    def using(self, result: str) -> Self:
+        """This namespace for results of that dtype. Half precision works in float32."""
+        other = type(self)(self.module, self.device)
+        other.on_cpu, other.result = self.on_cpu, result
+        other.working = "float64" if result == "float64" else "float32"
+        return other
+
+    @property
+    def dtype(self) -> DType:
+        return self.named(self.working)
+
+    @property
+    def eps(self) -> float:
+        return EPS[self.working]
+
+    def cast(self, x: Array, name: str | None = None) -> Array:
+        return self.astype(x, self.named(name or self.working), copy=False)
+
+    # Creation.
+
+    def asarray(self, values: Any, dtype: DType = None) -> Array:
+        return self.module.asarray(values, dtype=self.dtype if dtype is None else dtype, device=self.device)
+
+    def arange(self, *bounds: int, dtype: DType = None) -> Array:
+        return self.module.arange(*bounds, dtype=self.int32 if dtype is None else dtype, device=self.device)
+
+    def zeros(self, shape: Shape) -> Array:
+        return self.module.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def ones(self, shape: Shape) -> Array:
+        return self.module.ones(shape, dtype=self.dtype, device=self.device)
+
+    def eye(self, rows: int, columns: int | None = None, k: int = 0) -> Array:
+        return self.cast(self.diagonals(rows, rows if columns is None else columns) == k)
+
+    def diagonals(self, rows: int, columns: int) -> Array:
+        """Column minus row."""
+        return self.arange(columns) - self.arange(rows)[:, None]
+
+    def empty(self, shape: Shape) -> Array:
+        return self.module.empty(shape, dtype=self.named(self.result), device=self.device)
+
+    def adopt(self, host: Array) -> Array:
+        """A fresh NumPy array as one of this library's, without a copy if possible."""
+        return self.module.asarray(host, device=self.device)
+
+    # 32-bit words, for the random stream.
+
+    @property
+    def word(self) -> DType:
+        return self.module.uint32
+
+    def words(self, values: Any) -> Array:
+        return self.asarray(values, self.word)
+
+    def shift(self, x: Array, bits: int) -> Array:
+        """Logical right shift."""
+        return x >> bits
+
+    def cipher(self, threefry: Callable[..., Any], key: Any, counter: Any) -> Any:
+        """Evaluate the bit generator, whose in-place steps need words of one shape."""
+        return threefry(key, self.broadcast_arrays(*counter), self.shift)
+
+    # Execution.
+
+    @property
+    def tile(self) -> int:
+        """Elements per step: on an accelerator only memory limits it."""
+        return self.cpu_tile if self.on_cpu else 2**25
+
+    def threads(self) -> int | None:
+        """The library's own cap on threads."""
+        return None
+
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
+        """The context of a call. Bad values are reported by errors or NaN, not warnings."""
+        return np.errstate(all="ignore")
+
+    def run(self, function: Callable[..., Any], *arrays: Array, **static: Any) -> Any:
+        """`function(self, *arrays, **static)`, compiled where the library needs that."""
+        return function(self, *arrays, **static)
+
+    def fill(self, make: Callable[[Array], Array], offsets: Array, step: int, shape: Shape) -> Array:
+        """`make(offsets)` in the result's dtype, `step` offsets at a time."""
+        count = offsets.shape[0]
+        if count <= step:
+            return self.cast(make(offsets), self.result)
+        out = self.empty((count, *shape))
+        for first in range(0, count, step):
+            part = slice(first, min(first + step, count))
+            out[part, ...] = self.cast(make(offsets[part]), self.result)
+        return out
+
+    def distribute(self, make: Callable[..., Array], key: Any, size: Shape, shape: Shape) -> Array:
+        """`make(xp, key, count, offsets)` in batch shape `size`, on this call's devices."""
+        return self.reshape(make(self, key, math.prod(size), None), (*size, *shape))
+
+    def capacity(self) -> float:
+        """Bytes that one result can take."""
+        return memory.host() if self.on_cpu else math.inf
+
+    def concrete(self, x: Array) -> bool:
+        """Whether the values of `x` can be read."""
+        return True
+
+    def differentiable(self, x: Array) -> bool:
+        """Whether a derivative may be asked of `x`."""
+        return False
+
+    def constant(self, x: Array) -> Array:
+        """`x`, hidden from differentiation."""
+        return x
+
+
+class NumPy(Namespace):
+    kernel_target = "cpu"
+
+    def name(self, dtype: DType) -> str:
+        name: str = dtype.type.__name__
+        return name if name in EPS else str(dtype.name)
+
+    def named(self, name: str) -> DType:
+        return np.dtype(name)
+
+    def default_float(self) -> str:
+        return "float64"
+
+    def supports(self, name: str) -> bool:
+        return name in np.sctypeDict
+
+    def cast(self, x: Array, name: str | None = None) -> Array:
+        return np.asarray(x, dtype=name or self.working)
+
+    def adopt(self, host: Array) -> Array:
+        return host

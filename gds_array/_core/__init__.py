@@ -1,0 +1,1 @@
+"""The mathematics, in the Array API alone. Nothing here names a library."""

@@ -1,0 +1,40 @@
+"""A stretch of a seed's sequence on the portable path, which the kernels must equal."""
+
+from typing import NamedTuple
+
+from gds_array._backends.namespace import Namespace
+from gds_array._core import haar, stream
+from gds_array._typing import Array, Key, Shape
+
+
+class Recipe(NamedTuple):
+    """What to make at each position: an n by n matrix, or else n standard normals."""
+
+    is_matrix: bool
+    n: int
+    det: int = 0
+
+    @property
+    def shape(self) -> Shape:
+        return (self.n, self.n) if self.is_matrix else (self.n,)
+
+
+def _generate(xp: Namespace, key: Array, start: Array, offsets: Array, recipe: Recipe) -> Array:
+    def make(part: Array) -> Array:
+        subkeys = stream.subkeys(xp, key, start, part)
+        if recipe.is_matrix:
+            return haar.matrices(xp, subkeys, recipe.n, recipe.det)
+        return stream.normals(xp, subkeys, recipe.n)
+
+    pairs = (recipe.n**2 // 4 if recipe.is_matrix else recipe.n // 2) + 1
+    return xp.fill(make, offsets, max(1, xp.tile // pairs), recipe.shape)
+
+
+def generate(xp: Namespace, recipe: Recipe, key: Key, start: int, count: int, offsets: Array = None) -> Array:
+    """The items at `start + offsets`, by default `count` consecutive ones."""
+    if offsets is None:
+        if count >= 2**31:
+            raise ValueError(f"size must be below 2**31 for each call on the portable path, got {count}; continue with start=")
+        offsets = xp.arange(count, dtype=xp.word)
+    key = xp.words(key) if isinstance(key, tuple) else key
+    return xp.run(_generate, key, xp.words(divmod(start, 2**32)), offsets, recipe=recipe)

@@ -1,0 +1,91 @@
+"""The vector twin of `_core.stream`, with its own logarithm, sine and cosine."""
+
+import math
+import operator
+
+from numpy.polynomial import Chebyshev, Polynomial
+
+from gds_array._core.stream import Words, threefry
+from gds_array._kernels.cpu.simd import INDEX, WORD, Code, Operand, Value
+
+
+def _series(x: Value, taylor: list[float], reach: float, terms: int) -> Value:
+    """A power series on [0, reach], shortened to `terms` by Chebyshev economisation."""
+    # Only the small correction passes through the change of basis, so no digits are lost.
+    tail = Polynomial([0.0] * terms + taylor[terms:]).convert(kind=Chebyshev, domain=[0, reach])
+    correction = tail.truncate(terms).convert(kind=Polynomial).coef
+    total = x.code.constant(0.0)
+    for k in reversed(range(terms)):
+        coefficient = taylor[k] + float(correction[k])
+        total = total * x + coefficient if k < terms - 1 else x.code.constant(coefficient)
+    return total
+
+
+def _minus_two_log(u: Value) -> Value:
+    """With u = 2^e f and f near 1, log u = e log 2 + 2 atanh((f - 1) / (f + 1))."""
+    double = u.code.itemsize == 8
+    integer, mantissa, bias = (INDEX, 52, 1023) if double else (WORD, 23, 127)
+    root_half = (bias - 1 << mantissa) + int((math.sqrt(2) - 1) * 2**mantissa)
+    bits = u.view(integer) + ((bias << mantissa) - root_half)
+    exponent = ((bits >> mantissa) - bias).to(WORD).to(u.element)
+    f = ((bits & (1 << mantissa) - 1) + root_half).view(u.element)
+    s = (f - 1.0) / (f + 1.0)
+    series = _series(s * s, [-4 / (2 * k + 1) for k in range(16)], 0.0295, 8 if double else 4)
+    return s * series + exponent * (-2 * math.log(2))
+
+
+def _cos_sin_pi(t: Value) -> tuple[Value, Value]:
+    """The cosine and sine of pi t for |t| <= 1/2, which needs no range reduction."""
+    taylor = [(-1) ** (k // 2) * math.pi**k / math.factorial(k) for k in range(32)]
+    terms, square = 9 if t.code.itemsize == 8 else 5, t * t
+    return _series(square, taylor[::2], 0.25, terms), t * _series(square, taylor[1::2], 0.25, terms)
+
+
+def signed(x: Value, word: Value) -> Value:
+    """`x`, negated where the lowest bit of `word` is set."""
+    integer = INDEX if x.code.itemsize == 8 else WORD
+    return (x.view(integer) ^ (word.to(integer) << integer.width - 1)).view(x.element)
+
+
+def subkey(key: Value, position: Value) -> Words:
+    words = (key >> 32).to(WORD), key.to(WORD)
+    return threefry(words, ((position >> 32).to(WORD) ^ -1, position.to(WORD)), operator.rshift)
+
+
+def normal_pair(key: Words, stream: Operand, pair: Value) -> tuple[Value, Value, Value]:
+    code = pair.code
+    leading = threefry(key, (stream, pair * 2), operator.rshift)
+    u, v = ((word >> 1).to(code.real) for word in leading)
+    if code.itemsize == 8:
+        trailing = threefry(key, (stream, pair * 2 + 1), operator.rshift)
+        du, dv = ((word >> 11).to(code.real) for word in trailing)
+        u, t = u * 2.0**-31 + (du * 2.0**-52 + 2.0**-53), v * 2.0**-31 + (dv * 2.0**-52 + (2.0**-53 - 0.5))
+    else:
+        u, t = (u * 2.0**-31 + 2.0**-32).at_most(1 - 2.0**-24), v * 2.0**-31 - 0.5
+    radius = _minus_two_log(u).sqrt()
+    cos, sin = _cos_sin_pi(t)
+    return signed(radius * cos, leading[0]), radius * sin, leading[1]
+
+
+def last_sign(key: Words, parity: Value, det: Value) -> Value:
+    """The last sign as a word: random for `det` 0, else what gives that determinant."""
+    forced = parity ^ (det >> 1).to(WORD)
+    return key[0].where(det.equals(0), forced)  # type: ignore[no-any-return]
+
+
+def normals(code: Code, out: Value, work: Value, key: Value, start: Value, count: Value, length: Value, first: Value) -> None:
+    """Rows of `length` normals from stream 0, beginning at pair number `first`."""
+    lanes = 2 * code.lanes
+    interleaved = [i // 2 + i % 2 * lanes for i in range(2 * lanes)]
+    spill = code.memory(work, 2 * lanes)
+    for row in code.range(0, count):
+        words = subkey(key, start + row)
+        for done in code.range(0, length, 2 * lanes):
+            even, odd, _ = normal_pair(words, 0, code.iota(lanes) + (first + done // 2).to(WORD))
+            values = even.pick(interleaved, odd)
+            target, left = code.memory(out, 2 * lanes).at(row * length + done), length - done
+            with code.when(left > 2 * lanes - 1):
+                target[0] = values
+            with code.when(left < 2 * lanes):
+                spill[0] = values
+                target.copy_from(spill, left)

@@ -1,0 +1,126 @@
+"""Chooses a CPU kernel by n, and shares a batch among threads."""
+
+import math
+import threading
+from collections.abc import Callable
+
+import numpy as np
+
+from gds_array._backends import select, settings
+from gds_array._backends.keys import as_seed
+from gds_array._backends.namespace import Namespace
+from gds_array._core import haar, reflectors
+from gds_array._core.sequence import Recipe
+from gds_array._kernels.cpu import compiler, small, strips
+from gds_array._typing import Array, Key, Shape
+
+LARGEST_SMALL = 28
+LARGEST_STRIPS = 1024  # past this a strip leaves the cache, and BLAS can share one matrix among cores
+_WORTH_A_THREAD = 2**17  # entries: a few times what starting a thread costs
+_LONGEST_TASK = 2**20  # entries: short enough for Ctrl-C to feel immediate
+_GRAIN = 32  # matrices in the widest tile
+
+
+def serves(_xp: Namespace, _recipe: Recipe) -> bool:
+    return True
+
+
+def describe(recipe: Recipe) -> str:
+    return "CPU kernel" if recipe.n <= LARGEST_STRIPS else "CPU kernel with BLAS"
+
+
+def _aligned(shape: Shape, dtype: str) -> tuple[Array, int]:
+    """An array on a cache line, as JAX needs to adopt it, and its address."""
+    spare = np.empty(math.prod(shape) + 16, dtype)
+    address = spare.__array_interface__["data"][0]
+    skip = -address % 64
+    first = skip // spare.itemsize
+    return spare[first : first + spare.size - 16].reshape(shape), address + skip
+
+
+def _int64(number: int) -> int:
+    return (number + 2**63) % 2**64 - 2**63
+
+
+def _share(xp: Namespace, task: Callable[[int, int, int], None], count: int, entries: int, scratch: int, grain: int = 1) -> None:
+    """Call `task(first, stop, scratch address)` over `count` items of `entries` each.
+
+    Threads live for one call only, so there is no pool for a fork to break.
+    """
+    threads = min(count, count * entries // _WORTH_A_THREAD)
+    threads = min(threads, settings.threads(xp.threads())) if threads > 1 else 1
+    step = max(1, min(_LONGEST_TASK // entries, -(-count // (1 if threads == 1 else 4 * threads))))
+    step = -(-step // grain) * grain
+    starts = list(range(0, count, step))[::-1]
+    spaces = [_aligned((scratch,), xp.working) for _ in range(threads)]
+
+    def work(space: tuple[Array, int]) -> None:
+        while True:
+            try:
+                first = starts.pop()
+            except IndexError:
+                return
+            task(first, min(first + step, count), space[1])
+
+    helpers = [threading.Thread(target=work, args=(space,)) for space in spaces[1:]]
+    try:
+        for helper in helpers:
+            helper.start()
+        work(spaces[0])
+    finally:
+        starts.clear()
+        for helper in helpers:
+            if helper.is_alive():
+                helper.join()
+
+
+def _fused(xp: Namespace, recipe: Recipe, seed: int, start: int, out: Array, address: int) -> None:
+    n, lanes = recipe.n, compiler.REGISTER_BYTES // out.itemsize
+    name, module, grain = ("small", small, _GRAIN) if n <= LARGEST_SMALL else ("strips", strips, 1)
+    kernel = compiler.kernel(name, out.itemsize)
+
+    def task(first: int, stop: int, scratch: int) -> None:
+        target = address + first * n * n * out.itemsize
+        kernel((target, scratch, seed, _int64(start + first), stop - first, n, recipe.det))
+
+    _share(xp, task, len(out), n * n, module.workspace(n, lanes), grain)
+
+
+def _with_blas(xp: Namespace, recipe: Recipe, seed: int, start: int, out: Array, _address: int) -> None:
+    """The kernel draws the vectors; the portable code multiplies them."""
+    m, host = recipe.n - 1, select.bind("numpy").using(xp.working)
+    kernel, count = compiler.kernel("vectors", out.itemsize), -(-m // strips.PANEL)
+    buffer, address = _aligned((m + 1, count * strips.PANEL), xp.working)
+    buffer[...] = 0
+    vectors, signs = buffer[None, :m, -m:], buffer[m:, -m:]
+    for number in range(len(out)):
+
+        def task(first: int, stop: int, scratch: int, position: int = _int64(start + number)) -> None:
+            kernel((address, scratch, seed, position, m, first * strips.PANEL, stop * strips.PANEL))
+
+        _share(xp, task, count, m * strips.PANEL, buffer.shape[1] * strips.PANEL)
+        panels = [vectors[:, first:, first:stop] for first, stop in reflectors.panel_bounds(m - 1)]
+        out[number] = haar.from_panels(host, panels, haar.all_signs(host, signs[:, :-1], signs[:, -1:], recipe.det, 1))[0]
+
+
+def _normals(xp: Namespace, recipe: Recipe, seed: int, start: int, out: Array, address: int) -> None:
+    kernel, length = compiler.kernel("normals", out.itemsize), recipe.n
+
+    def rows(first: int, stop: int, scratch: int) -> None:
+        kernel((address + first * length * out.itemsize, scratch, seed, _int64(start + first), stop - first, length, 0))
+
+    def pairs(first: int, stop: int, scratch: int) -> None:
+        kernel((address + 2 * first * out.itemsize, scratch, seed, _int64(start), 1, min(2 * stop, length) - 2 * first, first))
+
+    if len(out) == 1:
+        _share(xp, pairs, (length + 1) // 2, 2, 64)
+    else:
+        _share(xp, rows, len(out), length, 64)
+
+
+def generate(xp: Namespace, recipe: Recipe, key: Key, start: int, count: int) -> Array:
+    out, address = _aligned((count, *recipe.shape), xp.working)
+    if out.size:
+        write = _normals if not recipe.is_matrix else _fused if recipe.n <= LARGEST_STRIPS else _with_blas
+        write(xp, recipe, _int64(as_seed(key)), start, out, address)
+    return xp.cast(xp.adopt(out), xp.result)
