@@ -1,3 +1,46 @@
+"""Orthogonal generalized doubly stochastic (g.d.s.) matrices on any Array API library.
+
+Their rows and columns all sum to one, so they rotate data and keep its mean and its
+covariance. The constructions follow Oderda, Smoktunowicz and Kozera, "On Constructing
+Orthogonal Generalized Doubly Stochastic Matrices".
+"""
+
+from gds_array import linalg, nn
 from gds_array._backends.settings import use_kernels
+from gds_array._blocks import from_block, ones_basis, ones_basis_from, to_block
 from gds_array._diagnostics import errors, is_gds, is_orthogonal_gds
+from gds_array._nearest import nearest_gds, nearest_orthogonal
+from gds_array._rotation import rotate
 from gds_array._sampling import random_orthogonal
+from gds_array._spectrum import from_angles, from_eigenvalues
+from gds_array._symmetric import symmetric_3x3, symmetric_3x3_unstable
+from gds_array._unconstrained import from_unconstrained
+from gds_array._yang_baxter import kron_conjugate, scaled_swap, yang_baxter, yang_baxter_error
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "errors",
+    "from_angles",
+    "from_block",
+    "from_eigenvalues",
+    "from_unconstrained",
+    "is_gds",
+    "is_orthogonal_gds",
+    "kron_conjugate",
+    "linalg",
+    "nearest_gds",
+    "nearest_orthogonal",
+    "nn",
+    "ones_basis",
+    "ones_basis_from",
+    "random_orthogonal",
+    "rotate",
+    "scaled_swap",
+    "symmetric_3x3",
+    "symmetric_3x3_unstable",
+    "to_block",
+    "use_kernels",
+    "yang_baxter",
+    "yang_baxter_error",
+]

@@ -7,11 +7,10 @@ from typing import Any
 from gds_array._backends import keys, memory, scalars, select
 from gds_array._backends.namespace import Namespace
 from gds_array._core import planes
-from gds_array._core.sequence import Recipe
+from gds_array._core.sequence import LARGEST_N, Recipe
 from gds_array._draw import draw
 from gds_array._typing import Array, Device, DType, Key
 
-LARGEST_N = 2**16
 POSITIONS = 2**64
 
 

@@ -26,6 +26,9 @@ class CuPy(NumPy):
     def adopt(self, host: Array) -> Array:
         return self.module.asarray(host, device=self.device)
 
+    def triangular_factor(self, x: Array) -> Array:
+        return cupy.linalg.qr(x, mode="r")
+
     def scope(self) -> contextlib.AbstractContextManager[Any]:
         # CuPy computes on the current device, wherever the operands are.
         return cupy.cuda.Device(self.device.id)  # type: ignore[no-any-return]

@@ -32,6 +32,8 @@ def entry(*, lazy: Callable[..., Any] | None = None, **cores: int) -> Callable[[
 
                 signature.bind(*args, **kwargs)
                 dask.require_host_chunks(arrays)
+                if "rng" in signature.parameters:  # one key for all chunks, fixed for good
+                    passed["rng"] = dask.freeze(passed.get("rng"))
                 if lazy is not None:
                     return lazy(**passed)  # type: ignore[no-any-return]
                 ranks = {name: cores[name.split("[")[0]] for name, value in arrays.items() if value is not None}

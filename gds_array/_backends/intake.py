@@ -20,14 +20,22 @@ def broadcast(a: Shape, b: Shape) -> Shape | None:
     return tuple(j if i == 1 else i for i, j in pairs)
 
 
+def located(message: str, index: Shape, core: int) -> ValueError:
+    """An error about one entry. It keeps its parts, so that a chunk can shift the index."""
+    error = ValueError(f"{message} at index {index[0] if len(index) == 1 else index}" if index else message)
+    error.parts = message, index, core  # type: ignore[attr-defined]
+    return error
+
+
 class Intake:
     """One call: converts and checks its arguments, and hands its result back.
 
     A failed value check raises when values can be read. Under tracing it is remembered,
-    and `finish` turns the matrices concerned into NaN.
+    and `finish` turns the matrices concerned into NaN. The result's dtype is promoted
+    from all arguments, or taken from the one that `follow` names.
     """
 
-    def __init__(self, check: bool, arguments: dict[str, Any], *, complex_ok: bool = False) -> None:
+    def __init__(self, check: bool, arguments: dict[str, Any], *, complex_ok: str = "", follow: str = "") -> None:
         xp = select.for_arrays(arguments)
         self.check = check
         self.batch: Shape = ()
@@ -38,8 +46,8 @@ class Intake:
         for name, value in arguments.items():
             if value is None:
                 raise TypeError(f"{name} must be an array, got None")
-            self._admit(xp, name, value, complex_ok)
-        names = set(self._floats.values())
+            self._admit(xp, name, value, name == complex_ok)
+        names = {kind for name, kind in self._floats.items() if follow in ("", name)}
         if len(names) > 1:
             names = {"float64" if "float64" in names else "float32"}
         self.xp = xp.using(names.pop() if names else xp.default_float())
@@ -47,7 +55,7 @@ class Intake:
     def _admit(self, xp: Namespace, name: str, value: Any, complex_ok: bool) -> None:
         foreign = xp.library != "numpy" and select.library_of(value) is None
         if foreign and xp.staging and xp.library == "torch":
-            value = xp.asarray(value, xp.named("float64" if xp.supports("float64") else "float32"))
+            value = xp.asarray(value, xp.widest().dtype)
         elif foreign or xp.library == "numpy":
             value = host.to_numpy(name, value)
         kind = value.dtype.name if foreign and isinstance(value, np.ndarray) else xp.name(value.dtype)
@@ -59,16 +67,17 @@ class Intake:
         elif not kind.startswith(("int", "uint", "bool")):
             raise TypeError(f"{name} must hold integers or floats of up to 64 bits, got dtype {kind}")
         if foreign and isinstance(value, np.ndarray):
-            value = xp.adopt(value.astype("float64" if xp.supports("float64") else "float32"))
+            widest = xp.widest().working
+            value = xp.adopt(value.astype(np.result_type(widest, "complex64") if kind in _COMPLEX else widest))
         self._arrays[name] = value
 
     def raw(self, name: str) -> Array:
         """The argument as an array of the call's library, in its own dtype."""
         return self._arrays[name]
 
-    def precision(self, name: str) -> str:
-        """The dtype that the argument was rounded to."""
-        return self._floats.get(name, self.xp.working)
+    def precision(self, name: str, otherwise: str = "") -> str:
+        """The dtype that the argument was rounded to; for integers and lists, the working one."""
+        return self._floats.get(name, otherwise or self.xp.working)
 
     def tolerance(self, name: str, n: int) -> float:
         """What rounding explains in an n by n result: its storage, then its computation."""
@@ -99,13 +108,15 @@ class Intake:
             raise ValueError(f"{name} must have shape (..., n, n) with n at least 1, got {tuple(x.shape)}")
         return x
 
-    def require_finite(self, name: str, x: Array, core: int) -> None:
+    def require_finite(self, name: str, x: Array, core: int, witness: Array = None) -> None:
+        """`witness` is a smaller array that is finite only if `x` is."""
         xp = self.xp
         if not self.check:
             return
         x = xp.constant(x)
         # A sum is one cheap pass, and is finite only if every term is.
-        if not (xp.concrete(x) and bool(xp.isfinite(xp.sum(x)))):
+        witness = xp.constant(witness) if witness is not None and xp.concrete(witness) else x
+        if not (xp.concrete(x) and bool(xp.isfinite(xp.sum(witness)))):
             self.require(xp.isfinite(x), f"{name} must be finite, with no NaN, infinity or missing value", x, core)
 
     def require(self, ok: Array, rule: str, got: Array, core: int = 0, label: str = "") -> None:
@@ -118,8 +129,7 @@ class Intake:
             first = int(xp.argmin(xp.astype(xp.reshape(ok, (-1,)), xp.int8)))
             index = tuple(int(i) for i in np.unravel_index(first, tuple(ok.shape)))
             value = complex(xp.reshape(xp.constant(got), (-1,))[first])
-            place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
-            raise ValueError(f"{rule}, got {label}{value if value.imag else value.real:.9g}{place}")
+            raise located(f"{rule}, got {label}{value if value.imag else value.real:.15g}", index, core)
 
     def reserve(self, *core: int, remedy: str = "work on a smaller batch at a time") -> None:
         memory.require((*self.batch, *core), self.xp.result, self.xp.capacity, remedy)
@@ -127,7 +137,7 @@ class Intake:
     def finish(self, result: Array, core: int = 2) -> Array:
         xp = self.xp
         if self._ok is not None:
-            result = xp.where(self._ok[(..., *[None] * core)], result, xp.asarray(math.nan))
+            result = xp.where(self._ok[(..., *[None] * core)], result, math.nan)
         return xp.cast(result, xp.result)
 
 

@@ -76,6 +76,9 @@ class Jax(Namespace):
     def matmul(self, a: Array, b: Array) -> Array:
         return jnp.matmul(a, b, precision="highest")
 
+    def triangular_factor(self, x: Array) -> Array:
+        return jnp.linalg.qr(x, mode="r")
+
     def run(self, function: Callable[..., Any], *arrays: Array, **static: Any) -> Any:
         return _jitted(function, self.result, self.on_cpu, tuple(static.items()))(*arrays)
 
@@ -93,14 +96,19 @@ class Jax(Namespace):
 
         return jax.lax.fori_loop(0, steps, body, self.empty((count, *shape)))
 
+    def in_tiles(self, function: Callable[..., tuple[Array, ...]], x: Array) -> tuple[Array, ...]:
+        return function(self, x)  # XLA fuses the steps instead
+
     def distribute(self, make: Callable[..., Array], key: Any, size: Shape, shape: Shape) -> Array:
-        placement = self.placement
         if len(self.devices) > 1:
             return self._shard(make, key, size, shape)
         near = self.devices and not self.staging
         with jax.default_device(self.devices[0]) if near else contextlib.nullcontext():
             out = super().distribute(make, key, size, shape)
-        return out if placement is None else jax.device_put(out, placement)
+        return self.place(out)
+
+    def place(self, x: Array) -> Array:
+        return x if self.placement is None else jax.device_put(x, self.placement)
 
     def _shard(self, make: Callable[..., Array], key: Any, size: Shape, shape: Shape) -> Array:
         """Each device works out its own positions from its place in the mesh."""

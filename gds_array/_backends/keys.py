@@ -71,6 +71,8 @@ def _from_jax(xp: Namespace, rng: Any) -> Key:
 def _from_torch(xp: Namespace, rng: Any) -> Key:
     torch = sys.modules["torch"]
     if isinstance(rng, SeedTensor):
+        if rng.value.is_meta:
+            return 0, 0
         words = torch.stack([rng.value >> 32, rng.value]) & 0xFFFFFFFF
     elif rng is None:
         words = torch.randint(2**32, (2,), dtype=torch.int64, device="cpu")

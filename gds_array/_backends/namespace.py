@@ -63,6 +63,9 @@ class Namespace:
         other.working = "float64" if result == "float64" else "float32"
         return other
 
+    def widest(self) -> Self:
+        return self.using("float64" if self.supports("float64") else "float32")
+
     @property
     def dtype(self) -> DType:
         return self.named(self.working)
@@ -119,6 +122,18 @@ class Namespace:
         """Evaluate the bit generator, whose in-place steps need words of one shape."""
         return threefry(key, self.broadcast_arrays(*counter), self.shift)
 
+    # Factorisations. A library may offer a cheaper form, or one that does not synchronise.
+
+    def inverse(self, x: Array) -> Array:
+        return self.linalg.inv(x)
+
+    def cholesky(self, x: Array) -> Array:
+        return self.linalg.cholesky(x)
+
+    def triangular_factor(self, x: Array) -> Array:
+        """The R of a reduced QR."""
+        return self.linalg.qr(x)[1]
+
     # Execution.
 
     @property
@@ -149,9 +164,21 @@ class Namespace:
             out[part, ...] = self.cast(make(offsets[part]), self.result)
         return out
 
+    def in_tiles(self, function: Callable[..., tuple[Array, ...]], x: Array) -> tuple[Array, ...]:
+        """`function(self, x)`, over as much of the first axis at a time as suits the device."""
+        count, step = x.shape[0], max(1, 4 * self.tile // math.prod(x.shape[1:]))
+        if count <= step:
+            return function(self, x)
+        parts = [function(self, x[first : min(first + step, count), ...]) for first in range(0, count, step)]
+        return tuple(self.concat(results, axis=0) for results in zip(*parts, strict=True))
+
     def distribute(self, make: Callable[..., Array], key: Any, size: Shape, shape: Shape) -> Array:
         """`make(xp, key, count, offsets)` in batch shape `size`, on this call's devices."""
         return self.reshape(make(self, key, math.prod(size), None), (*size, *shape))
+
+    def place(self, x: Array) -> Array:
+        """A new array, on this call's devices."""
+        return x
 
     def capacity(self) -> float:
         """Bytes that one result can take."""
@@ -191,3 +218,6 @@ class NumPy(Namespace):
 
     def adopt(self, host: Array) -> Array:
         return host
+
+    def triangular_factor(self, x: Array) -> Array:
+        return np.linalg.qr(x, mode="r")

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import Any
 
 import array_api_compat.torch
@@ -70,6 +71,15 @@ class Torch(Namespace):
             return torch.matmul(a.double(), b.double()).float()
         return torch.matmul(a, b)
 
+    def inverse(self, x: Array) -> Array:
+        return torch.linalg.inv_ex(x)[0]
+
+    def cholesky(self, x: Array) -> Array:
+        return torch.linalg.cholesky_ex(x)[0]
+
+    def triangular_factor(self, x: Array) -> Array:
+        return torch.linalg.qr(x, mode="r")[1]
+
     def scope(self) -> contextlib.AbstractContextManager[Any]:
         kind = self.device.type
         if kind != "meta" and torch.is_autocast_enabled(kind):
@@ -79,6 +89,14 @@ class Torch(Namespace):
     @property
     def tile(self) -> int:
         return 2**62 if self.staging or self.device.type == "meta" else super().tile
+
+    def in_tiles(self, function: Callable[..., tuple[Array, ...]], x: Array) -> tuple[Array, ...]:
+        step = max(1, 4 * self.tile // math.prod(x.shape[1:]))
+        if x.shape[0] <= step:
+            return function(self, x)
+        # The backward pass of a slice fills a whole array, so slices would cost quadratic time.
+        parts = [function(self, part) for part in x.split(step)]
+        return tuple(torch.cat(results) for results in zip(*parts, strict=True))
 
     def threads(self) -> int | None:
         return torch.get_num_threads()

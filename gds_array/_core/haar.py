@@ -47,7 +47,7 @@ def _elementwise(xp: Namespace, key: Words, m: int, det: int) -> Array:
 
 
 def _blocked(xp: Namespace, key: Words, m: int, det: int) -> Array:
-    count, bounds = key[0].shape[0], reflectors.panel_bounds(m - 1)
+    count, bounds = key[0].shape[0], reflectors.panel_bounds(xp, m - 1)
     grids = [
         xp.broadcast_arrays(
             xp.astype(m - xp.arange(first, stop), xp.word),

@@ -30,7 +30,7 @@ def without_nan(xp: Namespace, x: Array) -> tuple[Array, Array]:
     """Matrices that LAPACK accepts, and NaN to add to the results of those it would not."""
     finite = xp.isfinite(x)
     blank = xp.where(xp.all(finite, axis=(-2, -1)), xp.asarray(0.0), xp.asarray(math.nan))
-    return xp.where(finite, x, xp.asarray(0.0)), blank
+    return xp.where(finite, x, 0.0), blank
 
 
 def sum_errors(xp: Namespace, a: Array) -> tuple[Array, Array]:

@@ -39,7 +39,7 @@ def chain(xp: Namespace, vectors: Sequence[Array], x: Array) -> Array:
     return x
 
 
-def panel_bounds(count: int) -> list[tuple[int, int]]:
+def panel_bounds(xp: Namespace, count: int) -> list[tuple[int, int]]:
     """How `blocked` wants `count` reflectors grouped. Widths are a power of two."""
     width = 8
     while width * _MOST_PANELS < count or (width < 32 and width * 4 < count):

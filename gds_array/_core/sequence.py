@@ -6,6 +6,8 @@ from gds_array._backends.namespace import Namespace
 from gds_array._core import haar, stream
 from gds_array._typing import Array, Key, Shape
 
+LARGEST_N = 2**16
+
 
 class Recipe(NamedTuple):
     """What to make at each position: an n by n matrix, or else n standard normals."""
