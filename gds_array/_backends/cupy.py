@@ -36,6 +36,9 @@ class CuPy(NumPy):
     def capacity(self) -> float:
         return float(self.device.mem_info[1])
 
+    def cuda_index(self) -> int:
+        return int(self.device.id)
+
     def cuda_buffer(self, shape: Shape) -> tuple[Array, int, int, Any]:
         """An empty array, its address, its device's index, and the current stream there."""
         out = self.module.empty(shape, dtype=self.dtype, device=self.device)

@@ -119,7 +119,12 @@ class Torch(Namespace):
     def constant(self, x: Array) -> Array:
         return x.detach()
 
+    def cuda_index(self) -> int:
+        return int(torch.cuda.current_device() if self.device.index is None else self.device.index)
+
     def cuda_buffer(self, shape: Shape) -> tuple[Array, int, int, Any]:
-        """An empty array, its address, its device's index, and the current stream there."""
-        out = torch.empty(shape, dtype=self.dtype, device=self.device)
-        return out, out.data_ptr(), out.device.index, torch.cuda.current_stream(out.device)
+        """An empty array, its address, its device's index, and the current stream there, as CuPy's."""
+        import cupy
+
+        out, index = torch.empty(shape, dtype=self.dtype, device=self.device), self.cuda_index()
+        return out, out.data_ptr(), index, cupy.cuda.Stream.from_external(torch.cuda.current_stream(index))

@@ -1,0 +1,1 @@
+"""The CUDA kernel, compiled at run time through CuPy."""

@@ -1,0 +1,79 @@
+"""The contents of `gds_array.nn.jax`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gds_array._backends import scalars
+from gds_array._sampling import random_orthogonal
+from gds_array._typing import Array, DType
+from gds_array.nn import _mixing
+
+
+def initializer(*, det: int | None = None, dtype: DType = None) -> Callable[..., Array]:
+    """Make an initializer like those of `jax.nn.initializers`, for uniform orthogonal g.d.s. weights.
+
+    >>> weight = gds.nn.jax.initializer()(jax.random.key(0), (4, 4))
+    >>> bool(gds.is_orthogonal_gds(weight))
+    True
+
+    Args:
+        det: 1 or -1 to fix the determinant.
+        dtype: The dtype when the caller names none; JAX's default if None.
+
+    Returns:
+        A function `init(key, shape, dtype, out_sharding=None)`, for shapes `(..., n, n)`.
+    """
+
+    def init(key: Array, shape: Sequence[int], dtype: DType = dtype, out_sharding: Any = None) -> Array:
+        n = _mixing.square("shape", shape)
+        if isinstance(out_sharding, jax.sharding.PartitionSpec):
+            out_sharding = jax.sharding.NamedSharding(jax.sharding.get_abstract_mesh(), out_sharding)
+        # JAX's own initializers take float64 to mean the widest float that is enabled.
+        dtype = None if dtype is None else jax.dtypes.canonicalize_dtype(dtype)
+        return random_orthogonal(n, tuple(shape[:-2]), rng=key, det=det, xp=jnp, dtype=dtype, device=out_sharding)
+
+    return init
+
+
+def init_mixer(n: int, features: int | None = None, *, dtype: DType = None) -> dict[str, Array]:
+    """Make the parameters of a mixer that starts at the identity.
+
+    >>> {name: p.shape for name, p in gds.nn.jax.init_mixer(4, features=8).items()}
+    {'weight': (4, 4), 'projection': (32, 16)}
+
+    They have the names, shapes and meaning of those of `gds_array.nn.torch.Mixer`.
+
+    Args:
+        n: The number of streams.
+        features: The length of the input's last axis, for one matrix per token. With
+            None, one matrix serves all tokens.
+        dtype: JAX's default if None.
+
+    Returns:
+        A dict of arrays for `apply_mixer`.
+    """
+    return {name: jnp.zeros(shape, dtype) for name, shape in _mixing.shapes(n, features).items()}
+
+
+def apply_mixer(params: Mapping[str, Array], x: Array, *, axis: int = -2) -> Array:
+    """Mix the streams of `x`, keeping their mean and their norm.
+
+    >>> x = jax.numpy.arange(12.0).reshape(4, 3)
+    >>> bool((gds.nn.jax.apply_mixer(gds.nn.jax.init_mixer(4), x) == x).all())
+    True
+
+    Args:
+        params: As from `init_mixer`.
+        x: The streams, with any features in the last axis.
+        axis: The axis of the streams.
+
+    Returns:
+        The shape and dtype of `x`.
+    """
+    if not isinstance(params, Mapping) or "weight" not in params:
+        raise TypeError(f"params must be a dict with a 'weight', as from init_mixer, got {type(params).__name__}")
+    arrays = jax.tree.map(jnp.asarray, (params["weight"], params.get("projection")))
+    return _mixing.mix(jnp.asarray(x), *arrays, axis=scalars.integer("axis", axis, -64))

@@ -1,0 +1,5 @@
+"""An initializer and a stream mixer for JAX, as pure functions."""
+
+from gds_array.nn._jax import apply_mixer, init_mixer, initializer
+
+__all__ = ["apply_mixer", "init_mixer", "initializer"]
