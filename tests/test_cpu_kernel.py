@@ -1,0 +1,171 @@
+"""The CPU kernel equals the portable path, and behaves in threads, forks and fresh processes."""
+
+import os
+import shutil
+import subprocess
+import sys
+import threading
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import torch
+
+import gds_array as gds
+from gds_array import _kernels
+from gds_array._backends import select
+from gds_array._core import sequence
+from gds_array._core.sequence import Recipe
+from gds_array._kernels.cpu import launch
+
+PACKAGE = Path(gds.__file__).parent
+
+
+def python(code, cwd=PACKAGE.parent, **variables):
+    done = subprocess.run(
+        [sys.executable, "-W", "error", "-c", f"import gds_array as gds, numpy as np, sys\n{code}"],
+        env={**os.environ, **variables},
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=300,
+        check=False,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("n", [*range(2, 44), 48, 49, 50, 64, 65, 66, 97, 130, 257, launch.LARGEST_STRIPS + 1])
+def test_matrices_equal_the_portable_ones(n, dtype):
+    xp, count = select.for_request(np, dtype, None), 67 if n < 40 else 3 if n < 300 else 1
+    for det in (0, 1, -1):
+        arguments = xp, Recipe(True, n, det), (2**32 - 1, n), 2**63 - 2, count
+        np.testing.assert_allclose(launch.generate(*arguments), sequence.generate(*arguments), atol=300 * xp.eps, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize(("length", "count"), [(1, 1), (3, 50), (32, 3), (33, 3), (300_001, 1), (1001, 300)])
+def test_normals_equal_the_portable_ones(length, count, dtype):
+    xp = select.for_request(np, dtype, None)
+    arguments = xp, Recipe(False, length), (1, 2), 2**32 - 2, count
+    np.testing.assert_allclose(launch.generate(*arguments), sequence.generate(*arguments), atol=100 * xp.eps, rtol=0)
+
+
+@pytest.mark.parametrize("xp", [np, torch, jnp])
+def test_serves_each_library_without_a_copy(xp, monkeypatch):
+    made, allocate = [], launch._aligned
+    monkeypatch.setattr(launch, "_aligned", lambda *a: made.append(allocate(*a)) or made[-1])
+    a = gds.random_orthogonal(4, 1000, xp=xp, device=jax.devices("cpu")[0] if xp is jnp else "cpu")
+    assert np.shares_memory(np.asarray(a), made[0][0])
+
+
+def test_switches(monkeypatch):
+    def path():
+        return _kernels.describe(select.for_request(np, None, None), Recipe(True, 4))
+
+    assert path() == "CPU kernel"
+    with gds.use_kernels(False):
+        assert path() == "portable"
+    monkeypatch.setenv("GDS_ARRAY_KERNELS", "0")
+    assert path() == "portable"
+    with gds.use_kernels(True):
+        assert path() == "CPU kernel"
+    with pytest.raises(TypeError, match="enabled must be True or False"), gds.use_kernels("no"):
+        pass
+
+
+@pytest.mark.parametrize("variable", ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"])
+def test_thread_count_obeys_variables_and_changes_no_bit(monkeypatch, variable):
+    expected, started, start = gds.random_orthogonal(5, 100_001, rng=1), [], threading.Thread.start
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.setattr(threading.Thread, "start", lambda self: started.append(start(self)))
+    for name in ("OMP", "NUMBA", "OPENBLAS", "MKL"):
+        monkeypatch.delenv(f"{name}_NUM_THREADS", raising=False)
+    for threads in (1, 3):
+        monkeypatch.setenv(variable, str(threads))
+        np.testing.assert_array_equal(gds.random_orthogonal(5, 100_001, rng=1), expected)
+        assert len(started) == threads - 1
+        monkeypatch.delenv(variable)
+
+
+def test_is_safe_from_several_threads():
+    def draw(n):
+        return gds.random_orthogonal(n, 10**6 // n**2, rng=n)
+
+    sizes = [3, 4, 9, 40] * 3
+    with ThreadPoolExecutor(6) as pool:
+        for n, a in zip(sizes, pool.map(draw, sizes), strict=True):
+            np.testing.assert_array_equal(a, draw(n))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork here")
+def test_works_in_a_forked_worker():
+    code = """
+import multiprocessing, warnings
+warnings.simplefilter("ignore", DeprecationWarning)  # BLAS has threads of its own
+def draw(seed): return gds.random_orthogonal(4, 10**5, rng=seed).sum(0).tobytes()
+first = draw(1)
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    same, *fresh = pool.map(draw, [1, None, None])
+print(same == first, fresh[0] != fresh[1])
+"""
+    assert python(code) == "True True"
+
+
+def test_cache_serves_a_new_process_and_may_be_damaged_or_unwritable(tmp_path):
+    shutil.copytree(PACKAGE, tmp_path / "gds_array", ignore=shutil.ignore_patterns("__pycache__"))
+    code = """
+from gds_array._kernels.cpu import compiler
+print(hash(tuple(gds.random_orthogonal(9, rng=0).flat)), len(compiler.kernel("small", 8).stats.cache_hits))
+"""
+    blocked = str(tmp_path / "gds_array" / "py.typed" / "cache")  # even root cannot create it
+    where = {"cwd": tmp_path, "HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": ""}
+    bits, hits = python(code, **where).split()
+    assert hits == "0"
+    assert python(code, **where) == f"{bits} 1"
+    cache = tmp_path / "gds_array/_kernels/cpu/__pycache__"
+    next(cache.glob("*.nbi")).write_bytes(b"damaged")
+    assert python(code, **where) == f"{bits} 0"
+    shutil.rmtree(cache)
+    cache.touch()
+    assert python(code, **where) == f"{bits} 0"
+
+
+@pytest.mark.parametrize("register_bytes", [32, 64])
+def test_is_right_for_either_width_of_register(tmp_path, register_bytes):
+    code = f"""
+from gds_array._kernels.cpu import compiler
+compiler.REGISTER_BYTES = {register_bytes}
+worst = 0
+for n in (2, 3, 4, 5, 9, 12, 17, 20, 29, 33, 50, 101):
+    for dtype in ("float64", "float32"):
+        fast = gds.random_orthogonal(n, 35, rng=n, det=-1, dtype=dtype)
+        with gds.use_kernels(False):
+            worst = max(worst, np.nan_to_num(abs(fast - gds.random_orthogonal(n, 35, rng=n, det=-1, dtype=dtype)).max(), nan=1) / np.finfo(dtype).eps)
+print(worst)
+"""
+    assert float(python(code, NUMBA_CACHE_DIR=str(tmp_path))) < 300
+
+
+def test_import_loads_no_optional_library_and_numba_may_be_absent():
+    code = """
+print([name for name in ("torch", "jax", "cupy", "dask", "numba", "scipy") if name in sys.modules])
+sys.modules["numba"] = None
+print(gds.is_orthogonal_gds(gds.random_orthogonal(4)))
+"""
+    assert python(code).split() == ["[]", "True"]
+
+
+def test_takes_little_memory_beside_the_result(path):
+    gds.random_orthogonal(4)
+    tracemalloc.start()
+    try:
+        size = gds.random_orthogonal(4, 10**6).nbytes
+        assert size <= tracemalloc.get_traced_memory()[1] < 1.25 * size
+    finally:
+        tracemalloc.stop()

@@ -1,0 +1,66 @@
+"""`gds.linalg` against LAPACK, NumPy and SciPy."""
+
+import numpy as np
+import pytest
+import torch
+from backends import host
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as hnp
+from scipy import linalg
+
+import gds_array as gds
+from gds_array._core import householder
+
+RNG = np.random.default_rng
+
+
+@pytest.fixture(params=["elementwise", "library"])
+def route(request, monkeypatch):
+    monkeypatch.setattr(householder, "is_elementwise", lambda *_: request.param == "elementwise")
+
+
+@pytest.mark.usefixtures("route")
+@pytest.mark.parametrize("shape", [(1, 1), (1, 3), (3, 1), (4, 4), (6, 3), (3, 5)], ids=str)
+def test_qr_has_lapacks_signs_at_any_rank_and_scale(b, shape):
+    x, large = RNG(0).normal(size=shape), 1e200 if b.bits == 64 else 1e30
+    scales = np.array([1, 1, 1, 1, 1, large, 1 / large, 1])[:, None, None]
+    stack = np.array([x, np.triu(x), 0 * x, -np.eye(*shape), x * (np.arange(shape[1]) > 0), x, x, x[:, :1] * x[:1]])
+    q, r = map(host, gds.linalg.qr(b.array(stack * scales)))
+    b.close(q @ r / scales, stack)
+    b.close(q.mT @ q, np.broadcast_to(np.eye(min(shape)), (8, min(shape), min(shape))))
+    np.testing.assert_array_equal(r, np.triu(r))
+    for i in range(7):  # the last has rank one, so rounding picks its later columns
+        expected = linalg.qr(stack[i], mode="economic")
+        b.close(q[i], expected[0])
+        b.close(r[i] / scales[i], expected[1])
+
+
+@given(hnp.arrays(float, hnp.array_shapes(min_dims=2, max_dims=2, max_side=5), elements=st.integers(-3, 3)), st.integers(-200, 200))
+def test_qr_of_large_batches_with_graded_columns(x, exponent):
+    scales = np.logspace(0, exponent, x.shape[1])
+    q, r = gds.linalg.qr(np.broadcast_to(x * scales, (5000, *x.shape)))
+    np.testing.assert_allclose(q[-1] @ r[-1] / scales, x, atol=1e-14)
+    np.testing.assert_allclose(q[-1].T @ q[-1], np.eye(min(x.shape)), atol=1e-14)
+
+
+@pytest.mark.usefixtures("route")
+@pytest.mark.parametrize("shape", [(3, 3), (4, 2), (2, 4)], ids=str)
+def test_qr_gradients(shape):
+    x = torch.tensor(RNG(0).normal(size=(2, *shape)), requires_grad=True)
+    assert torch.autograd.gradcheck(lambda x: tuple(gds.linalg.qr(x)), x)
+
+
+@pytest.mark.parametrize("shape", [(0, 3), (3, 0), (0, 0)], ids=str)
+def test_empty_matrices(b, shape):
+    x = b.array(np.zeros(shape))
+    assert [tuple(part.shape) for part in gds.linalg.qr(x)] == [(shape[0], 0), (0, shape[1])]
+    b.close(gds.linalg.block_diag(x, [[1]]), linalg.block_diag(np.zeros(shape), 1))
+
+
+def test_kron_and_block_diag(b):
+    x, y, z = (RNG(0).normal(size=shape) for shape in [(2, 2, 3), (4, 1), (1, 1, 2)])
+    b.close(gds.linalg.kron(b.array(x), b.array(y)), [np.kron(part, y) for part in x])
+    b.close(gds.linalg.block_diag(*map(b.array, (x, y, z))), [linalg.block_diag(part, y, z[0]) for part in x])
+    with pytest.raises(ValueError, match="at least one matrix"):
+        gds.linalg.block_diag()

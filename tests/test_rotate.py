@@ -1,0 +1,169 @@
+"""`rotate`, and the repair of drifted matrices."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+import specification
+import torch
+from backends import host
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg, stats
+from test_sampling import GOLDEN
+
+import gds_array as gds
+
+RNG = np.random.default_rng
+DENSE, TALL = 12, 80
+
+
+def gram(x):
+    x = x - x.mean(-2, keepdims=True)
+    return x.mT @ x
+
+
+@pytest.mark.parametrize("shape", [(1, 3), (2, 1), (DENSE, 5), (4, 9), (TALL, 5), (3, 5000)], ids=str)
+def test_keeps_mean_and_covariance_of_awkward_columns(b, shape):
+    x = RNG(0).normal(size=shape)
+    x[:, 1:2], x[:, 2:3], x[:, 3:4] = x[:, :1], 7, 1e-6 * x[:, 3:4]
+    y, scale = host(gds.rotate(b.array(x), 2, rng=0)), abs(x).max(0)
+    b.close(y.mean(1) / scale, [x.mean(0) / scale] * 2)
+    b.close(gram(y[..., :9] / scale[:9]) / len(x), [gram(x[:, :9] / scale[:9]) / len(x)] * 2)
+    assert len(x) <= 2 or not np.allclose(y[0], y[1])
+
+
+@pytest.mark.parametrize("shape", [(DENSE, 3), (TALL, 3), (5000, 3), (20, 5000)], ids=str)
+def test_a_mean_of_1e8_costs_only_its_own_rounding(shape):
+    x = RNG(0).normal(size=shape) + 1e8
+    before, after = (x - 1e8)[:, :3], (gds.rotate(x, rng=0) - 1e8)[:, :3]
+    np.testing.assert_allclose(after.mean(0), before.mean(0), atol=5e-8)
+    np.testing.assert_allclose(np.cov(after.T), np.cov(before.T), atol=1e-7)
+
+
+@pytest.mark.parametrize("n", [5, 36])
+@pytest.mark.parametrize("with_keep", [False, True])
+def test_has_the_law_of_the_dense_product(n, with_keep):
+    x, keep = RNG(0).exponential(size=(n, 3)), RNG(1).normal(size=(n, 1)) if with_keep else np.empty((n, 0))
+    free = linalg.null_space(np.c_[np.ones(n), keep].T)
+    blocks = stats.ortho_group.rvs(free.shape[1], size=5000, random_state=0)
+    expected = x + free @ (blocks @ (free.T @ x) - free.T @ x)
+    found = gds.rotate(x, 5000, keep=keep if with_keep else None, rng=1)
+    for statistic in (
+        lambda y: y[:, 0, 0],
+        lambda y: y[:, -1, 2] * y[:, 1, 1],
+        lambda y: (y * x).sum((1, 2)),
+        lambda y: np.linalg.det(y[:, :3]),
+    ):
+        assert stats.ks_2samp(statistic(found), statistic(expected), method="asymp").pvalue > 1e-3
+
+
+def test_the_dense_route_applies_the_seeds_matrices_along_any_axis(b):
+    x = RNG(0).normal(size=(2, 5, 3))
+    a = np.reshape([specification.matrix(5, 9, position) for position in range(4)], (2, 2, 5, 5))
+    b.close(gds.rotate(b.array(x), (2, 2), axis=-2, rng=9), np.einsum("stij,ajb->staib", a, x))
+
+
+@pytest.mark.parametrize("case", GOLDEN["rotate"], ids=lambda case: f"{case['shape']}-{case['keep']}")
+def test_golden_rotations(b, case):
+    rows, columns = case["shape"]
+    x = b.array(np.sin(np.arange(rows * columns) ** 2.0).reshape(rows, columns))
+    y = gds.rotate(x, 2, keep=b.array(np.arange(rows)) if case["keep"] else None, rng=3)
+    b.close(host(y)[1, :3, 0], case["column"], 500)
+
+
+def test_a_seed_gives_the_same_result_everywhere_for_rank_deficient_data(b):
+    x = RNG(0).normal(size=(TALL, 2))[:, [0, 1, 0]]
+    b.close(gds.rotate(b.array(x), rng=0), gds.rotate(x, rng=0), 500)
+
+
+@pytest.mark.parametrize("n", [DENSE, TALL])
+def test_keep_takes_a_design_as_statisticians_write_it(b, n):
+    x, age, dummies = RNG(0).normal(size=(n, 2)), RNG(1).normal(size=n), np.eye(3)[np.arange(n) % 3]
+    minimal = np.c_[age, dummies[:, 1:]]
+    expected = gds.rotate(x, keep=minimal, rng=0)
+    np.testing.assert_allclose(minimal.T @ expected, minimal.T @ x, atol=1e-12)
+    np.testing.assert_allclose(gram(expected), gram(x), atol=1e-12)
+    for design in (np.c_[np.ones(n), age, dummies, 0 * age], minimal * [1e12, 1e-12, 1], np.c_[minimal, 0.3 * age + 0.1]):
+        b.close(gds.rotate(b.array(x), keep=b.array(design), rng=0), expected, 2000)
+
+
+def test_keep_with_a_large_offset_or_full_rank():
+    x, time = RNG(0).normal(size=(TALL, 2)), np.arange(TALL)
+    np.testing.assert_allclose(gds.rotate(x, keep=1.7e9 + time, rng=0), gds.rotate(x, keep=time, rng=0), atol=1e-12)
+    np.testing.assert_allclose(gds.rotate(x, keep=RNG(1).normal(size=(TALL, 100))), x, atol=1e-11)
+
+
+@given(n=st.integers(1, 60), k=st.integers(1, 8), p=st.integers(0, 6), seed=st.integers(0, 1000))
+def test_invariants_hold_for_any_shape(n, k, p, seed):
+    both = RNG(seed).integers(-2, 3, size=(n, k + p)).astype(float)
+    after = np.c_[gds.rotate(both[:, :k], keep=both[:, k:], rng=seed), both[:, k:]]
+    np.testing.assert_allclose(after.T @ after, both.T @ both, atol=1e-11)
+    np.testing.assert_allclose(after.sum(0), both.sum(0), atol=1e-12)
+
+
+def test_tall_data_needs_memory_in_proportion():
+    x = RNG(0).normal(size=(100_000, 10))
+    gds.rotate(x[:100])
+    tracemalloc.start()
+    try:
+        y = gds.rotate(x)
+        assert tracemalloc.get_traced_memory()[1] < 6 * x.nbytes
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_allclose(np.cov(y.T), np.cov(x.T), atol=1e-13)
+
+
+def test_data_frames_equal_the_clean_array():
+    table = pd.DataFrame({"a": [1, 2, 4], "b": [True, False, True], "c": pd.array([1, 5, 2], dtype="Int64")})
+    expected = gds.rotate(np.array([[1.0, 1, 1], [2, 0, 5], [4, 1, 2]]), rng=0)
+    np.testing.assert_array_equal(gds.rotate(table, rng=0), expected)
+
+
+@pytest.mark.parametrize(
+    ("x", "options", "message"),
+    [
+        (pd.DataFrame({"age": pd.array([1, None], dtype="Int64")}), {}, "missing values.*'age', row 1"),
+        (pd.DataFrame({"age": [1.0, np.nan]}), {}, "missing value"),
+        (pd.DataFrame({"age": [1, 2], "city": ["a", "b"]}), {}, "must hold numbers, got column 'city'"),
+        (pd.DataFrame({"day": pd.to_datetime([1, 2])}), {}, "column 'day'"),
+        ([[1, None]], {}, "missing values"),
+        ([[1, 2], [3]], {}, "rectangular"),
+        (np.pad([[np.inf]], [(3, 0), (0, 5000)]), {}, r"x must be finite.*index \(3, 0\)"),
+        (np.eye(3), {"keep": [1, 2]}, r"keep must have shape \(3,\) or \(3, p\).*got \(2,\)"),
+        (np.eye(3), {"axis": 2}, "axis must be at most 1"),
+        (np.eye(3), {"size": -1}, "size must be at least 0"),
+        (np.eye(3), {"size": 10**12}, "fewer copies"),
+    ],
+)
+def test_refusals(x, options, message):
+    with pytest.raises((TypeError, ValueError, MemoryError), match=message):
+        gds.rotate(x, **options)
+
+
+def test_nearest_gds_solves_the_least_squares_problem(b):
+    a = RNG(0).normal(size=(4, 4))
+    sums = np.vstack([np.kron(np.eye(4), np.ones(4)), np.kron(np.ones(4), np.eye(4))])
+    b.close(gds.nearest_gds(b.array(a)), a + (np.linalg.pinv(sums) @ (1 - sums @ a.ravel())).reshape(4, 4))
+
+
+def test_nearest_orthogonal_is_optimal(b):
+    a = RNG(0).normal(size=(4, 4))
+    found, u = host(gds.nearest_orthogonal(b.array(a))), linalg.null_space(np.ones((1, 4)))
+    b.close(found, u @ linalg.polar(u.T @ a @ u)[0] @ u.T + 1 / 4)
+    rivals = u @ stats.ortho_group.rvs(3, size=5000, random_state=0) @ u.T + 1 / 4
+    assert np.linalg.norm(found - a) < np.linalg.norm(rivals - a, axis=(1, 2)).min()
+
+
+@pytest.mark.parametrize("n", [1, 2, 6])
+def test_repair_of_rank_deficient_and_valid_input(b, n):
+    good = specification.matrix(n, 0)
+    a = b.array([good, 0 * good, 0 * good + 1 / n, np.outer(good[0], good[-1]), 1e30 * good])
+    b.valid(gds.nearest_orthogonal(a))
+    b.close(host(gds.nearest_orthogonal(a))[[0, -1]], [good, good])
+    b.close(host(gds.nearest_gds(a))[:2], [good, 0 * good + 1 / n])
+
+
+def test_nearest_orthogonal_has_a_gradient_at_a_valid_matrix():
+    assert torch.autograd.gradcheck(gds.nearest_orthogonal, torch.eye(4, dtype=torch.float64, requires_grad=True))

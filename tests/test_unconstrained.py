@@ -1,0 +1,77 @@
+"""`from_unconstrained`."""
+
+import numpy as np
+import pytest
+import specification
+import torch
+from backends import host
+from hyper_connections.manifold_constrained_hyper_connections import get_init_and_expand_reduce_stream_functions
+
+import gds_array as gds
+
+RNG = np.random.default_rng
+
+
+def definition(x):
+    """As docs/mathematics.md gives it. Checkpoints rely on this."""
+    n = len(x)
+    u = specification.ones_basis(n)[:, 1:]
+    vectors, block = np.eye(n - 1) + np.tril(u.T @ (x - x.T) @ u, -1) / 2, np.eye(n - 1)
+    for j in range(n - 2):
+        block = block @ specification.reflector(vectors[:, j])
+    return u @ (block * np.where(np.arange(n - 1) < n - 2, -1, 1)) @ u.T + 1 / n
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 8, 9, 40])
+def test_is_a_rotation_at_every_scale(b, n):
+    x = RNG(n).normal(size=(n, n))
+    a = host(gds.from_unconstrained(b.array([x + x.T, *(x * scale for scale in (0, 1, 1e-6, 1e3, 1e6, 1e30))])))
+    b.valid(a)
+    b.close(np.linalg.det(a), np.ones(7), 300)
+    np.testing.assert_array_equal(a[:2], [np.eye(n)] * 2)
+    b.close(a[2], definition(x))
+
+
+def test_large_batches_and_large_orders(b):
+    x = RNG(0).normal(size=(40_001, 3, 3))
+    b.close(host(gds.from_unconstrained(b.array(x)))[[0, -1]], [definition(x[0]), definition(x[-1])])
+    if b.library != "jax":
+        b.valid(gds.from_unconstrained(b.array(RNG(0).normal(size=(2, 200, 200)) * [[[1]], [[1e6]]])))
+
+
+@pytest.mark.parametrize("n", [3, 4, 10])
+def test_gradient_has_full_rank_at_the_identity_and_is_finite_elsewhere(n):
+    jacobian = torch.func.jacrev(gds.from_unconstrained)
+    assert torch.linalg.matrix_rank(jacobian(torch.zeros(n, n).double()).reshape(n * n, -1)) == (n - 1) * (n - 2) // 2
+    for scale in (1e-30, 1e6, 1e30):
+        assert jacobian(scale * torch.tensor(RNG(0).normal(size=(n, n))).float()).isfinite().all()
+
+
+def test_inductor_compiles_forward_and_backward(compiled):
+    x = torch.tensor(RNG(0).normal(size=(6, 4, 4)), dtype=torch.float32, requires_grad=True)
+    results = []
+    for function in (gds.from_unconstrained, compiled(gds.from_unconstrained, inductor=True)):
+        a = function(x)
+        results.append((a, *torch.autograd.grad(a[:, 0, 1].sum(), x)))
+    torch.testing.assert_close(*results)
+
+
+def test_drops_into_hyper_connections():
+    torch.manual_seed(0)
+    seen = []
+
+    def constraint(x):
+        seen.append(gds.from_unconstrained(x))
+        return seen[-1]
+
+    make, expand, reduce = get_init_and_expand_reduce_stream_functions(4)
+    layer = make(dim=8, branch=torch.nn.Linear(8, 8), residual_mix_constraint_fn=constraint)
+    optimiser, streams, target = torch.optim.Adam(layer.parameters(), 0.05), torch.randn(8, 5, 8), torch.randn(8, 5, 8)
+    for _ in range(5):
+        optimiser.zero_grad()
+        (layer(streams) - target).square().mean().backward()
+        optimiser.step()
+    assert gds.is_orthogonal_gds(seen[-1]).all()
+    assert not torch.allclose(seen[-1], seen[0], atol=0.01)
+    plain = make(dim=8, branch=torch.nn.Linear(8, 8), residual_mix_constraint_fn=gds.from_unconstrained)
+    assert reduce(plain(expand(torch.randn(2, 5, 8)))).shape == (2, 5, 8)
