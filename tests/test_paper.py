@@ -174,7 +174,7 @@ def test_predicates_tell_the_conditions_apart(b):
         (lambda v: gds.symmetric_3x3_unstable(v(-0.334)), "z must lie in"),
         (lambda v: gds.symmetric_3x3(v(0), root="big"), "root must be 'larger' or 'smaller'"),
         (lambda v: gds.from_eigenvalues(v([1, 0.5])), "unit circle, got 0.5 at index 1"),
-        (lambda v: gds.from_eigenvalues(v([1, 1j, -1])), "conjugate.* 1j at index 1"),
+        (lambda v: gds.from_eigenvalues(v([1, 1j, -1])), "conjugate.*1j at index 1"),
         (lambda v: gds.from_eigenvalues(v([1, 1j, 0.6 - 0.8j])), "conjugate"),
         (lambda v: gds.from_eigenvalues(v([1, 1j, 1j, -1j])), "conjugate"),
         (lambda v: gds.from_eigenvalues(v([[1, -1], [1j, -1j]])), "must include 1.* at index 1"),

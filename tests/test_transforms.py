@@ -126,7 +126,7 @@ def calls():
         yield pytest.param(lambda xp, _, make=make: (make(xp=xp),), id=name)
 
 
-@pytest.mark.parametrize("call", calls())
+@pytest.mark.parametrize("call", list(calls()))
 def test_torch_keeps_its_accuracy_under_autocast_and_tf32(call):
     torch.set_float32_matmul_precision("high")
     try:
@@ -142,7 +142,7 @@ def test_torch_keeps_its_accuracy_under_autocast_and_tf32(call):
     assert {dtype for name, dtype in operations.seen if name in ("mm", "bmm", "mv", "dot", "addmm")} <= {torch.float64}
 
 
-@pytest.mark.parametrize("call", calls())
+@pytest.mark.parametrize("call", list(calls()))
 def test_jax_export_for_cuda_has_no_product_at_default_precision(call):
     def function():
         return call(jnp, lambda values: [jnp.asarray(x) + 0 for x in values])

@@ -78,7 +78,7 @@ def sequence(part: Callable[..., Array], start: int, size: Shape, core: Shape, d
         raise MemoryError(f"size {size} needs {tasks:,} chunks, too many for a Dask graph; raise array.chunk-size, or use start=")
     chunks = da.core.normalize_chunks((*steps, *core), (*size, *core))
     task = functools.partial(_stretch, part, start, size, settings.kernels_enabled())
-    return da.map_blocks(task, chunks=chunks, dtype=dtype, meta=np.empty((0,) * len(chunks), dtype), token="random_orthogonal")  # noqa: S106
+    return da.map_blocks(task, chunks=chunks, dtype=dtype, meta=np.empty((0,) * len(chunks), dtype), token="random_orthogonal")
 
 
 def _call(function: Callable[..., Any], positional: list[str], passed: dict[str, Any]) -> Any:
@@ -105,25 +105,26 @@ def matrixwise(function: Callable[..., Any], positional: list[str], passed: dict
         if wider is None:
             raise ValueError(f"{name} must have batch axes that broadcast with the others, {batch}, got {array.shape[: splits[name]]}")
         batch = wider
+    labels = tuple(f"batch {axis}" for axis in range(len(batch)))
     operands: list[Any] = []
     for name, array in arrays.items():
         core = range(splits[name], array.ndim)
         if any(array.numblocks[axis] > 1 for axis in core):
             array = array.rechunk({axis: -1 if axis in core else "auto" for axis in range(array.ndim)})  # noqa: PLW2901
-        operands += [array, (*range(len(batch) - splits[name], len(batch)), *(f"{name}{axis}" for axis in core))]
-    for axis, length in enumerate(batch):
-        operands += [da.arange(length, chunks=-1), (axis,)]
+        operands += [array, (*labels[len(batch) - splits[name] :], *(f"{name} {axis}" for axis in core))]
+    for label, length in zip(labels, batch, strict=True):  # tells a chunk where it lies
+        operands += [da.arange(length, chunks=-1), (label,)]
     task = functools.partial(_chunk, call, {k: v for k, v in passed.items() if k not in names}, names, settings.kernels_enabled())
 
     def layer(task: Callable[..., Any], like: Array, *operands: Any) -> Array:
         new = {f"out{axis}": length for axis, length in enumerate(like.shape[1:])}
         meta = np.empty((0,) * (len(batch) + len(new)), like.dtype)
-        return da.blockwise(task, (*range(len(batch)), *new), *operands, new_axes=new, concatenate=True, meta=meta)
+        return da.blockwise(task, (*labels, *new), *operands, new_axes=new, concatenate=True, meta=meta)
 
     if not isinstance(form, tuple):
         return layer(task, form, *operands)
     tuples = layer(task, np.empty(0, object), *operands)
-    parts = (layer(operator.itemgetter(i), like, tuples, tuple(range(len(batch)))) for i, like in enumerate(form))
+    parts = (layer(operator.itemgetter(i), like, tuples, labels) for i, like in enumerate(form))
     return type(form)(*parts)
 
 

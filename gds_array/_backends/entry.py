@@ -41,6 +41,8 @@ def entry(*, lazy: Callable[..., Any] | None = None, **cores: int) -> Callable[[
             with select.for_arrays(arrays).scope():
                 return function(*args, **kwargs)
 
+        # torch.compile limits recompilations for each code object, so do not share one.
+        public.__code__ = public.__code__.replace(co_name=function.__name__)  # type: ignore[attr-defined]
         return public
 
     return decorate

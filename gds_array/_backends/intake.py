@@ -9,6 +9,7 @@ from gds_array._backends import host, memory, select
 from gds_array._backends.namespace import EPS, Namespace
 from gds_array._typing import Array, Shape
 
+_SMALLER = "work on a smaller batch at a time, or pass a Dask array"
 _COMPLEX = {"complex64": "float32", "complex128": "float64"}
 
 
@@ -86,8 +87,11 @@ class Intake:
 
     def take(self, name: str, core: int, *, square: bool = False, finite: bool = True, value: Array = None) -> Array:
         """The argument (or `value`, made from it) in the working dtype, with `core` axes after the batch."""
-        x = self.xp.cast(self._arrays[name] if value is None else value)
+        x = self._arrays[name] if value is None else value
         shape = tuple(x.shape)
+        # A broadcast view or a mapped file can be larger than memory.
+        memory.require(shape, self.xp.working, self.xp.capacity, _SMALLER)
+        x = self.xp.cast(x)
         if len(shape) < core or (square and shape[-1] != shape[-2]):
             wanted = "(..., n, n)" if square else "(..., m, n)" if core == 2 else "(..., n)"
             raise ValueError(f"{name} must have shape {wanted}, got {shape}")
@@ -131,7 +135,7 @@ class Intake:
             value = complex(xp.reshape(xp.constant(got), (-1,))[first])
             raise located(f"{rule}, got {label}{value if value.imag else value.real:.15g}", index, core)
 
-    def reserve(self, *core: int, remedy: str = "work on a smaller batch at a time") -> None:
+    def reserve(self, *core: int, remedy: str = _SMALLER) -> None:
         memory.require((*self.batch, *core), self.xp.result, self.xp.capacity, remedy)
 
     def finish(self, result: Array, core: int = 2) -> Array:

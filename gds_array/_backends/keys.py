@@ -42,7 +42,7 @@ def home(rng: Any) -> Any:
 
 def _refuse_frozen(xp: Namespace, rng: Any) -> None:
     """A key drawn while JAX traces would be baked into the graph, even for NumPy results."""
-    if xp.library != "torch" and "jax" in sys.modules and hasattr(sys.modules["jax"], "numpy"):
+    if not (xp.staging and xp.library == "torch") and "jax" in sys.modules and hasattr(sys.modules["jax"], "numpy"):
         from gds_array._backends import jax
 
         if jax.is_staging():

@@ -5,6 +5,7 @@ import functools
 import math
 import os
 from collections.abc import Callable
+from decimal import Decimal
 from pathlib import Path
 
 from gds_array._typing import Shape
@@ -29,7 +30,8 @@ def host() -> float:
 def require(shape: Shape, dtype: str, capacity: Callable[[], float], remedy: str) -> None:
     size = math.prod(shape) * ITEMSIZE[dtype]
     if size > _ALWAYS_FITS and size > capacity():
+        gigabytes = Decimal(size) / 10**9  # a float could overflow
         raise MemoryError(
-            f"a {dtype} result of shape {shape} needs {size // 10**6 / 1000:,.1f} GB, "
+            f"a {dtype} array of shape {shape} needs {gigabytes:{',.1f' if size < 10**21 else '.1e'}} GB, "
             f"but the device has {capacity() / 1e9:,.1f} GB; {remedy}"
         )

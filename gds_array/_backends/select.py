@@ -53,7 +53,8 @@ def bind(library: str, device: Device = None, module: Any = None) -> Namespace:
 
 def for_arrays(arguments: dict[str, Any]) -> Namespace:
     """The namespace that the named arguments share."""
-    owners = [(name, library) for name, value in arguments.items() if (library := library_of(value))]
+    libraries = {name: library_of(value) for name, value in arguments.items()}
+    owners = [(name, owner) for name, owner in libraries.items() if owner]
     if not owners:
         return bind("numpy")
     first, library = owners[0]

@@ -14,11 +14,14 @@ from gds_array._typing import Array, Device, DType, Shape
 MODULE = array_api_compat.torch
 
 
-@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def _lowers_float32(kind: str) -> bool:
     """Whether the user allowed TF32 or bfloat16 inside float32 products."""
     flags = torch.backends.cuda.matmul if kind == "cuda" else torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
     return kind != "mps" and flags.fp32_precision in ("tf32", "bf16")
+
+
+# What `torch.compiler.assume_constant_result` does, without its second of imports.
+_lowers_float32._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 class Torch(Namespace):
@@ -52,6 +55,12 @@ class Torch(Namespace):
 
     def concat(self, arrays: Any, axis: int = 0) -> Array:
         return torch.cat(list(arrays), dim=axis)
+
+    def moveaxis(self, x: Array, source: int, destination: int) -> Array:
+        return x.movedim(source, destination)  # torch.vmap does not know the alias
+
+    def unstack(self, x: Array, axis: int = 0) -> Array:
+        return x.unbind(axis)
 
     # torch cannot add or shift uint32, so words are the same bits in int32.
 

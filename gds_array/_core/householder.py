@@ -24,7 +24,7 @@ def _elementwise(xp: Namespace, x: Array) -> tuple[Array, Array]:
         squares = xp.sum(column * column, axis=0, keepdims=True)
         empty = xp.cast(squares == 0)
         length = xp.sqrt(squares + empty) * (1 - 2 * xp.cast(xp.signbit(head)))
-        v = xp.concat([head + length, tail], axis=0)
+        v = xp.concat([head + length * (1 + empty), tail], axis=0)
         rest = x[:, 1:, :]
         dots = xp.sum(v[:, None, :] * rest, axis=0) / (length * v[:1, :])
         row = xp.concat([length * (empty - 1) * scale, rest[0, ...] - v[:1, :] * dots], axis=0)

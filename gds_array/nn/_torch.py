@@ -185,7 +185,10 @@ class RandomRotation(nn.Module):
         """Rotate `x` along `axis` if the module is training."""
         if not self.training:
             return x
-        seed, worker = self.state, torch.utils.data.get_worker_info()
+        # torch.compile refuses to trace the getter, but can read what it returns.
+        data = torch.utils.data
+        worker = data._utils.worker._worker_info if torch.compiler.is_compiling() else data.get_worker_info()
+        seed = self.state
         self.state = seed + _STRIDE
         if worker is not None:
             seed = seed ^ worker.seed % 2**63

@@ -1,0 +1,1 @@
+"""Run each module from the repository's root, as in `python -m benchmarks.generation`."""

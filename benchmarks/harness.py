@@ -1,0 +1,104 @@
+"""Timing, checking and reporting, shared by the benchmarks."""
+
+import argparse
+import contextlib
+import importlib.metadata
+import json
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+
+
+def arguments(description, **extra):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--out", type=Path, default=Path("build/benchmarks"), help="folder for the results")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, only to see that it runs")
+    for name, options in extra.items():
+        parser.add_argument(f"--{name}", **options)
+    return parser.parse_args()
+
+
+def measure(call, check=None, seconds=1.0):
+    """Seconds for the first call, whose result is checked, and the median of the calls after it.
+
+    The calls run back to back, so that each contender gets memory that is already mapped.
+    """
+    time.sleep(min(seconds, 0.2))  # lets the idle threads of the last contender stop spinning
+    began = time.perf_counter()
+    result = call()
+    first = time.perf_counter() - began
+    if check is not None:
+        check(result)
+    del result
+    times, end = [], time.perf_counter() + seconds
+    while len(times) < (5 if seconds >= 0.1 else 1) or time.perf_counter() < end:
+        began = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - began)
+    return first, statistics.median(times)
+
+
+def require_valid(a, shape):
+    """Check with NumPy alone that a contender made orthogonal g.d.s. matrices, and different ones."""
+    a = np.asarray(a)
+    sample = a.reshape(-1, *a.shape[-2:])[:: max(1, a.size // 2**16)].astype(float)
+    error = np.max([abs(x).max() for x in (sample @ sample.mT - np.eye(shape[-1]), sample.sum(1) - 1, sample.sum(2) - 1)])
+    if a.shape != shape or not error < 1000 * np.finfo(a.dtype).eps or (len(sample) > 9 and np.ptp(sample, axis=0).max() == 0):
+        raise AssertionError(f"wrong output: shape {a.shape}, error {error:.1e}")
+
+
+def in_new_process(code, **variables):
+    """What `code` prints, as a number. `peak()` gives its peak resident memory in bytes."""
+    # On Linux, ru_maxrss would include the parent's peak.
+    setup = """
+def peak():
+    import pathlib, re, resource
+    status = pathlib.Path("/proc/self/status")
+    if status.exists():
+        return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+"""
+    return float(subprocess.check_output([sys.executable, "-c", setup + code], env={**os.environ, **variables}, cwd=ROOT))
+
+
+def machine():
+    processor = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor = next(line.split(":")[1].strip() for line in lines if line.startswith("model name"))
+        processor += " with AVX-512" if "avx512f" in str(lines) else " with AVX2" if "avx2" in str(lines) else ""
+    versions = {"python": platform.python_version()}
+    for name in ("numpy", "scipy", "numba", "torch", "jax"):
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions[name] = importlib.metadata.version(name)
+    return {"processor": processor, "cores": os.cpu_count(), **versions}
+
+
+def cell(value):
+    if isinstance(value, float):
+        return f"{float(f'{value:.3g}'):,.0f}" if value >= 100 else f"{value:.3g}"
+    return "not measured" if value is None else str(value)
+
+
+def table(rows):
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *([cell(value) for value in row.values()] for row in rows)]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def report(folder, name, tables):
+    """Print the tables, and write them as Markdown and JSON."""
+    folder.mkdir(parents=True, exist_ok=True)
+    where = machine()
+    text = ", ".join(f"{key} {value}" for key, value in where.items()) + "\n"
+    text += "".join(f"\n## {title}\n\n{table(rows)}" for title, rows in tables.items())
+    print(text)
+    (folder / f"{name}.md").write_text(text, encoding="utf-8")
+    (folder / f"{name}.json").write_text(json.dumps({"machine": where, **tables}, indent=1), encoding="utf-8")
