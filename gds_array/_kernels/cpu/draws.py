@@ -52,19 +52,30 @@ def subkey(key: Value, position: Value) -> Words:
     return threefry(words, ((position >> 32).to(WORD) ^ -1, position.to(WORD)), operator.rshift)
 
 
-def normal_pair(key: Words, stream: Operand, pair: Value) -> tuple[Value, Value, Value]:
-    code = pair.code
-    leading = threefry(key, (stream, pair * 2), operator.rshift)
-    u, v = ((word >> 1).to(code.real) for word in leading)
+def _random_words(key: Words, stream: Operand, pair: Value) -> list[Value]:
+    """The leading two words, and in float64 the trailing two."""
+    if pair.code.itemsize == 4:
+        return list(threefry(key, (stream, pair * 2), operator.rshift))
+    # As one wide vector, the two chains of rounds interleave.
+    lanes = max(key[0].lanes, pair.lanes)
+    words = [(pair * 0 + word).spread(lanes) for word in (*key, stream, pair * 2)]
+    k0, k1, first = (word.pick(range(2 * lanes), word) for word in words[:3])
+    both = threefry((k0, k1), (first, words[3].pick(range(2 * lanes), words[3] + 1)), operator.rshift)
+    return [word.pick(range(half, half + lanes)) for half in (0, lanes) for word in both]
+
+
+def normal_pair(key: Words, stream: Operand, pair: Value, *, direction_only: bool = False) -> tuple[Value, Value, Value]:
+    """Two normals and the spare word; with `direction_only`, scaled to length one."""
+    code, words = pair.code, _random_words(key, stream, pair)
+    u, v = ((word >> 1).to(code.real) for word in words[:2])
     if code.itemsize == 8:
-        trailing = threefry(key, (stream, pair * 2 + 1), operator.rshift)
-        du, dv = ((word >> 11).to(code.real) for word in trailing)
+        du, dv = ((word >> 11).to(code.real) for word in words[2:])
         u, t = u * 2.0**-31 + (du * 2.0**-52 + 2.0**-53), v * 2.0**-31 + (dv * 2.0**-52 + (2.0**-53 - 0.5))
     else:
         u, t = (u * 2.0**-31 + 2.0**-32).at_most(1 - 2.0**-24), v * 2.0**-31 - 0.5
-    radius = _minus_two_log(u).sqrt()
+    radius = 1.0 if direction_only else _minus_two_log(u).sqrt()
     cos, sin = _cos_sin_pi(t)
-    return signed(radius * cos, leading[0]), radius * sin, leading[1]
+    return signed(radius * cos, words[0]), radius * sin, words[1]
 
 
 def last_sign(key: Words, parity: Value, det: Value) -> Value:

@@ -18,7 +18,7 @@ LARGEST_SMALL = 28
 LARGEST_STRIPS = 1024  # past this a strip leaves the cache, and BLAS can share one matrix among cores
 _WORTH_A_THREAD = 2**17  # entries: a few times what starting a thread costs
 _LONGEST_TASK = 2**20  # entries: short enough for Ctrl-C to feel immediate
-_GRAIN = 32  # matrices in the widest tile
+_GRAIN = 64  # matrices in the widest tile
 
 
 def serves(_xp: Namespace, _recipe: Recipe) -> bool:

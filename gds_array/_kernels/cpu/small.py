@@ -8,13 +8,13 @@ from gds_array._core.stream import Words
 from gds_array._kernels.cpu import draws
 from gds_array._kernels.cpu.simd import INDEX, WORD, Code, Memory, Value, Variable
 
-_SQUARE = 8  # lanes are transposed in squares of this side
-_REGISTERS = 2  # per value, so that two chains of arithmetic overlap
+_SIDE = 4  # lanes are transposed in squares of this side
+_REGISTERS = 4  # per value, so that several chains of arithmetic overlap
 
 
 def workspace(n: int, lanes: int) -> int:
     """Reals of scratch memory."""
-    return (2 * (n * n + _SQUARE) + 2 * n) * _REGISTERS * lanes
+    return (2 * n * n + n) * _REGISTERS * lanes
 
 
 def _reflector(code: Code, key: Words, length: Value, v: Memory) -> tuple[Value, Value]:
@@ -69,37 +69,50 @@ def _embed(code: Code, x: Memory, n: Value, sums: Memory) -> None:
 
 def _transpose(code: Code, x: Memory, size: Value, target: Memory) -> None:
     """Lay whole matrices end to end, undoing the reversed order of their entries."""
-    half = _SQUARE // 2
-    low = [i // 2 + i % 2 * _SQUARE for i in range(_SQUARE)]
-    high = [i + half for i in low]
-    for lane in code.range(0, x.lanes, _SQUARE):
-        # Backwards, so that what a ragged last square spills is overwritten.
-        for entry in code.range((size - 1) // _SQUARE * _SQUARE, -1, -_SQUARE):
-            rows = [x.at((size - 1 - entry - i) * x.lanes + lane, _SQUARE)[0] for i in range(_SQUARE)]
-            for _ in range(3):
-                rows = [rows[i].pick(part, rows[i + half]) for i in range(half) for part in (low, high)]
-            for i, row in enumerate(rows):
-                target.at((lane + i) * size + entry, _SQUARE)[0] = row
+    for lane in code.range(0, x.lanes, code.lanes):
+        for step in code.range(0, size, _SIDE):
+            entry = step.at_most(size - _SIDE)  # a ragged last step overlaps the one before
+            rows = [x.at((size - 1 - entry - i) * x.lanes + lane, code.lanes)[0] for i in range(_SIDE)]
+            for width in (1, 2):
+                # Each square of four lanes is transposed where it lies, which is the cheap shuffle.
+                low = [i - width + code.lanes if i & width else i for i in range(code.lanes)]
+                high = [i + width for i in low]
+                rows = [rows[i & ~width].pick(high if i & width else low, rows[i | width]) for i in range(_SIDE)]
+            for i in range(code.lanes):
+                first = i - i % _SIDE
+                target.at((lane + i) * size + entry, _SIDE)[0] = rows[i % _SIDE].pick(range(first, first + _SIDE))
+
+
+def _tile(code: Code, key: Words, n: Value, det: Value, x: Memory) -> None:
+    """Build a matrix in each lane of `x`."""
+    v = x.at(n * n * x.lanes)
+    parity = Variable(key[0] ^ key[0])
+    x[0] = code.constant(1.0)
+    with code.when(n > 2):
+        # A reflector ignores its vector's length, so the first needs no logarithm and no root.
+        v[0], sine, word = draws.normal_pair(key, 2, code.constant(0, WORD), direction_only=True)
+        v[1] = abs(sine) + 1.0
+        parity.value = word ^ 1
+        _grow(code, x, n, code.index(1), v, 2.0 / (v[0] * v[0] + v[1] * v[1]), word)
+    for k in code.range(2, n - 1):
+        tau, word = _reflector(code, key, k + 1, v)
+        parity.value ^= word ^ 1
+        _grow(code, x, n, k, v, tau, word)
+    word = draws.last_sign(key, parity.value, det)
+    for i in code.range(0, n - 1):
+        x[i * n] = draws.signed(x[i * n], word)
+    _embed(code, x, n, v)
 
 
 def matrices(code: Code, out: Value, work: Value, key: Value, start: Value, count: Value, n: Value, det: Value) -> None:
     """Write `count` matrices of the sequence to `out`."""
     lanes, size = _REGISTERS * code.lanes, n * n
-    x = code.memory(work, lanes).at(_SQUARE * lanes)
-    v = x.at(size * lanes)
-    sums = v.at(n * lanes)
-    staging = sums.at(n * lanes)
+    x = code.memory(work, lanes)
     for done in code.range(0, count, lanes):
-        words = draws.subkey(key, code.iota(lanes, INDEX) + (start + done))
-        parity = Variable(words[0] ^ words[0])
-        x[0] = code.constant(1.0)
-        for k in code.range(1, n - 1):
-            tau, word = _reflector(code, words, k + 1, v)
-            parity.value ^= word ^ 1
-            _grow(code, x, n, k, v, tau, word)
-        word = draws.last_sign(words, parity.value, det)
-        for i in code.range(0, n - 1):
-            x[i * n] = draws.signed(x[i * n], word)
-        _embed(code, x, n, sums)
-        _transpose(code, x, size, staging)
-        code.memory(out).at(done * size).copy_from(staging, (count - done).at_most(lanes) * size)
+        _tile(code, draws.subkey(key, code.iota(lanes, INDEX) + (start + done)), n, det, x)
+        # A ragged last tile goes by way of scratch memory.
+        target, ragged = out + done * size * code.itemsize, count - done < lanes
+        staging = work + (size + n) * lanes * code.itemsize
+        _transpose(code, x, size, code.memory(staging.where(ragged, target)))
+        with code.when(ragged):
+            code.memory(target).copy_from(code.memory(staging), (count - done) * size)
