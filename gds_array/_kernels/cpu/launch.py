@@ -14,7 +14,7 @@ from gds_array._core.sequence import Recipe
 from gds_array._kernels.cpu import compiler, small, strips
 from gds_array._typing import Array, Key, Shape
 
-LARGEST_SMALL = 28
+LARGEST_SMALL = 40
 LARGEST_STRIPS = 1024  # past this a strip leaves the cache, and BLAS can share one matrix among cores
 _WORTH_A_THREAD = 2**17  # entries: a few times what starting a thread costs
 _LONGEST_TASK = 2**20  # entries: short enough for Ctrl-C to feel immediate

@@ -1,12 +1,12 @@
 """Small n: each lane of a vector belongs to another matrix.
 
-Rows and columns are counted from the end, so that the reflector of length L acts on
-the first L coordinates and the block grows in place by one row and column a step.
+Rows and columns are counted from the end, so that reflector k acts on coordinates 0 to k
+and leaves the columns after k alone.
 """
 
 from gds_array._core.stream import Words
 from gds_array._kernels.cpu import draws
-from gds_array._kernels.cpu.simd import INDEX, WORD, Code, Memory, Value, Variable
+from gds_array._kernels.cpu.simd import INDEX, WORD, Code, Memory, Operand, Value, Variable
 
 _SIDE = 4  # lanes are transposed in squares of this side
 _REGISTERS = 4  # per value, so that several chains of arithmetic overlap
@@ -14,57 +14,70 @@ _REGISTERS = 4  # per value, so that several chains of arithmetic overlap
 
 def workspace(n: int, lanes: int) -> int:
     """Reals of scratch memory."""
-    return (2 * n * n + n) * _REGISTERS * lanes
+    return (2 * n * n + 4 * n) * _REGISTERS * lanes
 
 
-def _reflector(code: Code, key: Words, length: Value, v: Memory) -> tuple[Value, Value]:
-    """Draw the vector into `v`; return 2 / |v|^2 and the word of the column's sign."""
-    word = Variable(key[0])
-    for pair in code.range((length - 1) // 2, -1, -1):
-        v[2 * pair], v[2 * pair + 1], word.value = draws.normal_pair(key, length.to(WORD), pair.to(WORD))
-    tail = Variable(code.zeros(v.lanes))
-    for i in code.range(0, length - 1):
-        tail.value += v[i] * v[i]
-    pivot = abs(v[length - 1])
-    pivot += (tail.value + pivot * pivot).sqrt()
-    v[length - 1] = pivot
-    return 2.0 / (tail.value + pivot * pivot), word.value
+def _vector(vectors: Memory, k: Operand) -> Memory:
+    return vectors.at(k * (k + 1) // 2 * vectors.lanes)
 
 
-def _grow(code: Code, x: Memory, n: Value, k: Value, v: Memory, tau: Value, word: Value) -> None:
-    """Replace the k by k block by H diag(block, sign)."""
-    for column in code.range(0, k):
-        dot = Variable(v[0] * x[column])
-        for i in code.range(1, k):
-            dot.value += v[i] * x[i * n + column]
-        scale = dot.value * tau
-        for i in code.range(0, k):
-            x[i * n + column] -= v[i] * scale
-        x[k * n + column] = 0.0 - v[k] * scale
-    scale = draws.signed(v[k] * tau, word)
-    for i in code.range(0, k):
-        x[i * n + k] = 0.0 - v[i] * scale
-    x[k * n + k] = draws.signed(1.0 - v[k] * v[k] * tau, word)
+def _draw(code: Code, key: Words, m: Value, det: Value, vectors: Memory, taus: Memory, signs: Memory) -> None:
+    """Draw the reflectors, with 2 / |v|^2 for each, and the signs of the columns."""
+    parity, word, one = Variable(key[0] ^ key[0]), Variable(key[0]), code.constant(1.0)
+    for k in code.range(1, m):
+        v = _vector(vectors, k)
+        with code.when(k.equals(1)):
+            # A reflector ignores its vector's length, so a single pair needs no logarithm or root.
+            v[0], sine, word.value = draws.normal_pair(key, 2, code.constant(0, WORD), direction_only=True)
+            v[1] = abs(sine) + 1.0
+            taus[1] = 2.0 / (v[0] * v[0] + v[1] * v[1])
+        with code.when(k > 1):
+            for pair in code.range(k // 2, -1, -1):
+                v[2 * pair], v[2 * pair + 1], word.value = draws.normal_pair(key, (k + 1).to(WORD), pair.to(WORD))
+            tail = Variable(code.zeros(v.lanes))
+            for i in code.range(0, k):
+                tail.value += v[i] * v[i]
+            v[k] = abs(v[k]) + (tail.value + v[k] * v[k]).sqrt()
+            taus[k] = 2.0 / (tail.value + v[k] * v[k])
+        parity.value ^= word.value ^ 1
+        signs[k] = draws.signed(one.spread(v.lanes), word.value)
+    signs[0] = draws.signed(one.spread(signs.lanes), draws.last_sign(key, parity.value, det))
 
 
-def _embed(code: Code, x: Memory, n: Value, sums: Memory) -> None:
-    """The twin of `_core.basis.embed`, in place."""
+def _columns(code: Code, n: Value, vectors: Memory, taus: Memory, signs: Memory, y: Memory, x: Memory) -> None:
+    """Pass each column `y` through the reflectors, and lift it from n - 1 rows into `x`."""
+    m, size = n - 1, n.to(code.real)
+    edge, inner = 1.0 / size.sqrt(), 1.0 / (size + size.sqrt())
+    for i in code.range(0, m):
+        # One pass applies a vector and takes the dot product with the next. After the last comes the sum.
+        _vector(vectors, m)[i], y[i] = code.constant(1.0), code.constant(0.0)
+    for column in code.range(0, m):
+        first = column.where(column > 0, 1)
+        y[column] = signs[column]
+        dot = Variable(signs[column] * _vector(vectors, first)[column])
+        for k in code.range(first, m):
+            v, following, scale = _vector(vectors, k), _vector(vectors, k + 1), dot.value * taus[k]
+            dot.value = code.zeros(y.lanes)
+            for i in code.range(0, k + 1):
+                y[i] = entry = y[i] - v[i] * scale
+                dot.value += following[i] * entry
+        for i in code.range(0, m):
+            x[i * n + column], y[i] = dot.value * inner - y[i], code.constant(0.0)
+        x[m * n + column] = dot.value * edge
+
+
+def _lift_rows(code: Code, x: Memory, n: Value) -> None:
+    """Lift each row from n - 1 columns to n, and add 1 / n."""
     m, size = n - 1, n.to(code.real)
     edge, inner, mean = 1.0 / size.sqrt(), 1.0 / (size + size.sqrt()), 1.0 / size
-    for column in code.range(0, m):
-        total = Variable(x[column])
-        for i in code.range(1, m):
-            total.value += x[i * n + column]
-        sums[column] = total.value * inner
-        x[m * n + column] = sums[column] - total.value * edge
     for i in code.range(0, n):
-        total = Variable(code.zeros(x.lanes))
+        row, total = x.at(i * n * x.lanes), Variable(code.zeros(x.lanes))
         for column in code.range(0, m):
-            total.value += sums[column] - x[i * n + column]
+            total.value += row[column]
         shift = total.value * inner + mean
         for column in code.range(0, m):
-            x[i * n + column] += shift - sums[column]
-        x[i * n + m] = total.value * edge + mean
+            row[column] = shift - row[column]
+        row[m] = total.value * edge + mean
 
 
 def _transpose(code: Code, x: Memory, size: Value, target: Memory) -> None:
@@ -83,36 +96,18 @@ def _transpose(code: Code, x: Memory, size: Value, target: Memory) -> None:
                 target.at((lane + i) * size + entry, _SIDE)[0] = rows[i % _SIDE].pick(range(first, first + _SIDE))
 
 
-def _tile(code: Code, key: Words, n: Value, det: Value, x: Memory) -> None:
-    """Build a matrix in each lane of `x`."""
-    v = x.at(n * n * x.lanes)
-    parity = Variable(key[0] ^ key[0])
-    x[0] = code.constant(1.0)
-    with code.when(n > 2):
-        # A reflector ignores its vector's length, so the first needs no logarithm and no root.
-        v[0], sine, word = draws.normal_pair(key, 2, code.constant(0, WORD), direction_only=True)
-        v[1] = abs(sine) + 1.0
-        parity.value = word ^ 1
-        _grow(code, x, n, code.index(1), v, 2.0 / (v[0] * v[0] + v[1] * v[1]), word)
-    for k in code.range(2, n - 1):
-        tau, word = _reflector(code, key, k + 1, v)
-        parity.value ^= word ^ 1
-        _grow(code, x, n, k, v, tau, word)
-    word = draws.last_sign(key, parity.value, det)
-    for i in code.range(0, n - 1):
-        x[i * n] = draws.signed(x[i * n], word)
-    _embed(code, x, n, v)
-
-
 def matrices(code: Code, out: Value, work: Value, key: Value, start: Value, count: Value, n: Value, det: Value) -> None:
     """Write `count` matrices of the sequence to `out`."""
     lanes, size = _REGISTERS * code.lanes, n * n
     x = code.memory(work, lanes)
+    taus, signs, y, vectors = (x.at((size + i * n) * lanes) for i in range(4))
     for done in code.range(0, count, lanes):
-        _tile(code, draws.subkey(key, code.iota(lanes, INDEX) + (start + done)), n, det, x)
+        _draw(code, draws.subkey(key, code.iota(lanes, INDEX) + (start + done)), n - 1, det, vectors, taus, signs)
+        _columns(code, n, vectors, taus, signs, y, x)
+        _lift_rows(code, x, n)
         # A ragged last tile goes by way of scratch memory.
         target, ragged = out + done * size * code.itemsize, count - done < lanes
-        staging = work + (size + n) * lanes * code.itemsize
+        staging = work + size * lanes * code.itemsize
         _transpose(code, x, size, code.memory(staging.where(ragged, target)))
         with code.when(ragged):
             code.memory(target).copy_from(code.memory(staging), (count - done) * size)

@@ -25,7 +25,7 @@ def workspace(n: int, lanes: int) -> int:
 
 def _draw(code: Code, key: Words, top: Value, v: Memory) -> Value:
     """Fill a panel of `top + 8` rows with vectors; return the words of their signs."""
-    pairs = code.lanes // 4
+    pairs = min(code.lanes // 2, PANEL // 2)
     lanes = pairs * PANEL
     length = code.constant([i % PANEL + 1 for i in range(lanes)], WORD) + top.to(WORD)
     pair = code.constant([i // PANEL for i in range(lanes)], WORD)
