@@ -26,7 +26,7 @@ def arguments(description, **extra):
     return parser.parse_args()
 
 
-def measure(call, check=None, seconds=1.0):
+def measure(call, check, seconds):
     """Seconds for the first call, whose result is checked, and the median of the calls after it.
 
     The calls run back to back, so that each contender gets memory that is already mapped.
@@ -39,11 +39,26 @@ def measure(call, check=None, seconds=1.0):
         check(result)
     del result
     times, end = [], time.perf_counter() + seconds
-    while len(times) < (5 if seconds >= 0.1 else 1) or time.perf_counter() < end:
+    while len(times) < (3 if seconds else 1) or time.perf_counter() < end:
         began = time.perf_counter()
         call()
         times.append(time.perf_counter() - began)
     return first, statistics.median(times)
+
+
+def race(contenders, args, check=None):
+    """First-call and warm seconds by name. Of three rounds each contender keeps its best, as machines are noisy."""
+    first, best = {}, {}
+    for _ in range(1 if args.quick else 3):
+        for name, call in contenders.items():
+            once, seconds = measure(call, None if name in first else check, 0 if args.quick else 0.3)
+            first.setdefault(name, once)
+            best[name] = min(seconds, best.get(name, seconds))
+    return first, best
+
+
+def figures(pairs):
+    return [{"figure": name, "value": value} for name, value in pairs]
 
 
 def require_valid(a, shape):

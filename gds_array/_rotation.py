@@ -46,7 +46,7 @@ def _span(call: Intake) -> Array:
 
 def _copies(xp: Namespace, make: Callable[[int, int], Array], count: int, entries: int) -> Array:
     """`make(first, count)` in steps, to bound what is held beside the result."""
-    step = count if xp.staging else max(1, 16 * xp.tile // entries)
+    step = count if xp.staging else max(1, 4 * xp.tile // entries)
     if count <= step:
         return make(0, count)
     return xp.concat([make(first, min(step, count - first)) for first in range(0, count, step)], axis=0)

@@ -39,6 +39,8 @@ class Jax(Namespace):
     """New arrays are left uncommitted, so they follow the data; `distribute` places results."""
 
     cpu_tile = 2**17
+    fuses = True
+    most_panels = 4
 
     def __init__(self, module: Any, device: Device = None) -> None:
         super().__init__(module)
@@ -70,8 +72,13 @@ class Jax(Namespace):
     def adopt(self, host: Array) -> Array:
         return jax.device_put(host, may_alias=True)
 
-    def cipher(self, threefry: Callable[..., Any], key: Any, counter: Any) -> Any:
-        return super().cipher(threefry, key, counter)
+    def add_to(self, x: Array, span: slice, block: Array) -> Array:
+        first = span.start or 0
+        margins = [(first, x.shape[axis] - first - block.shape[axis]) for axis in (-2, -1)]
+        return x + jnp.pad(block, [(0, 0)] * (block.ndim - 2) + margins)
+
+    def gather(self, x: Array, indices: Array) -> Array:
+        return x.at[..., indices].get(mode="promise_in_bounds")
 
     def matmul(self, a: Array, b: Array) -> Array:
         return jnp.matmul(a, b, precision="highest")

@@ -26,7 +26,11 @@ class Namespace:
     #: Whether the code is being staged into a graph that is replayed later.
     staging = False
     #: Elements that a step should handle at once on a CPU, to stay in cache.
-    cpu_tile = 2**14
+    cpu_tile = 2**16
+    #: Whether a compiler joins the steps, so that tiles would only lengthen its graph.
+    fuses = False
+    #: The most groups of reflectors. It bounds a traced graph, and the launches on a GPU.
+    most_panels = 12
 
     def __init__(self, module: Any, device: Device = None) -> None:
         self.module, self.device = module, device
@@ -122,6 +126,22 @@ class Namespace:
         """Evaluate the bit generator, whose in-place steps need words of one shape."""
         return threefry(key, self.broadcast_arrays(*counter), self.shift)
 
+    # Steps that have a much faster form in some library.
+
+    def dots(self, a: Array, b: Array) -> Array:
+        """Accurate dot products along the last axis."""
+        return self.sum(a * b, axis=-1)
+
+    def add_to(self, x: Array, span: slice, block: Array) -> Array:
+        """`x` with `block` added in the rows and columns `span`. This may overwrite `x`."""
+        span = slice(*span.indices(x.shape[-1]))
+        x[..., span, span] += block
+        return x
+
+    def gather(self, x: Array, indices: Array) -> Array:
+        """Entries of the last axis, for indices known to be in range."""
+        return self.take(x, indices, axis=-1)
+
     # Factorisations. A library may offer a cheaper form, or one that does not synchronise.
 
     def inverse(self, x: Array) -> Array:
@@ -166,7 +186,7 @@ class Namespace:
 
     def in_tiles(self, function: Callable[..., tuple[Array, ...]], x: Array) -> tuple[Array, ...]:
         """`function(self, x)`, over as much of the first axis at a time as suits the device."""
-        count, step = x.shape[0], max(1, 4 * self.tile // math.prod(x.shape[1:]))
+        count, step = x.shape[0], max(1, self.tile // math.prod(x.shape[1:]))
         if count <= step:
             return function(self, x)
         parts = [function(self, x[first : min(first + step, count), ...]) for first in range(0, count, step)]
@@ -221,3 +241,6 @@ class NumPy(Namespace):
 
     def triangular_factor(self, x: Array) -> Array:
         return np.linalg.qr(x, mode="r")
+
+    def dots(self, a: Array, b: Array) -> Array:
+        return np.vecdot(a, b) if self.on_cpu else super().dots(a, b)

@@ -25,7 +25,7 @@ _lowers_float32._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 class Torch(Namespace):
-    cpu_tile = 2**16  # an operation costs more to start than NumPy's, and may use threads
+    cpu_tile = 2**18  # an operation costs more to start than NumPy's, and may use threads
 
     def __init__(self, module: Any, device: Device = None) -> None:
         super().__init__(module, torch.empty(0).device if device is None else torch.device(device))
@@ -61,6 +61,9 @@ class Torch(Namespace):
 
     def unstack(self, x: Array, axis: int = 0) -> Array:
         return x.unbind(axis)
+
+    def gather(self, x: Array, indices: Array) -> Array:
+        return x.gather(-1, indices.long().expand(*x.shape[:-1], -1))
 
     # torch cannot add or shift uint32, so words are the same bits in int32.
 
@@ -100,7 +103,7 @@ class Torch(Namespace):
         return 2**62 if self.staging or self.device.type == "meta" else super().tile
 
     def in_tiles(self, function: Callable[..., tuple[Array, ...]], x: Array) -> tuple[Array, ...]:
-        step = max(1, 4 * self.tile // math.prod(x.shape[1:]))
+        step = max(1, self.tile // math.prod(x.shape[1:]))
         if x.shape[0] <= step:
             return function(self, x)
         # The backward pass of a slice fills a whole array, so slices would cost quadratic time.

@@ -45,6 +45,22 @@ def embed(xp: Namespace, x: Array, axes: tuple[int, int] = (-2, -1)) -> Array:
     return spread(xp, x, axes) + 1 / (x.shape[axes[0]] + 1)
 
 
+def embed_by_products(xp: Namespace, x: Array) -> Array:
+    """`embed` in two passes over the result, for large matrices.
+
+    With U = p e' - [0; I], all but X itself in the corner is a product of rank three.
+    """
+    *batch, m, _ = x.shape
+    edge, inner = _constants(m + 1)
+    ones, zero = xp.ones((m,)), xp.zeros((*batch, 1))
+    p = xp.broadcast_to(xp.concat([edge * ones[:1], inner * ones]), (*batch, m + 1))
+    rows, columns = (xp.concat([zero, sums], axis=-1) for sums in (xp.matmul(x, ones), xp.matmul(ones, x)))
+    columns = xp.sum(rows, axis=-1, keepdims=True) * p - columns
+    left = xp.stack([p, -rows, xp.ones_like(p)], axis=-2)
+    right = xp.stack([columns, p, xp.full_like(p, 1 / (m + 1))], axis=-2)
+    return xp.add_to(xp.matmul(left.mT, right), slice(1, None), x)
+
+
 def extract(xp: Namespace, a: Array, axes: tuple[int, int] = (-2, -1)) -> Array:
     """U'A U, the block of A."""
     return drop(xp, drop(xp, a, axes[0]), axes[1])

@@ -31,10 +31,10 @@ def _elementwise(xp: Namespace, skew: Array) -> tuple[Array]:
 
 def _blocked(xp: Namespace, skew: Array) -> Array:
     m = skew.shape[-1] - 1
-    v = xp.tril(basis.extract(xp, skew), k=-1) + 2 * xp.eye(m)
-    v = v / norms.magnitude(xp, v, -2)
-    panels = [v[..., first:, first:stop] for first, stop in reflectors.panel_bounds(xp, m - 1)]
-    return basis.spread(xp, reflectors.blocked(xp, panels) * _flips(xp, m) - xp.eye(m))
+    v = 2 * xp.eye(m) - xp.triu(basis.extract(xp, skew), k=1)
+    v = v / norms.magnitude(xp, v, -1)
+    panels = [v[..., first:stop, first:] for first, stop in reflectors.panel_bounds(xp, m - 1)]
+    return basis.spread(xp, reflectors.blocked(xp, panels, _flips(xp, m)) - xp.eye(m))
 
 
 def rotation(xp: Namespace, x: Array) -> Array:

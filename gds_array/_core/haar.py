@@ -6,14 +6,14 @@ block is H_0 ... H_{m-2} diag(signs), from vectors of length m, m - 1, ..., 2. M
 each pivot positive avoids cancellation, and loses nothing since the sign is random.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 from gds_array._backends.namespace import Namespace
 from gds_array._core import basis, reflectors, stream
 from gds_array._core.stream import Words
 from gds_array._typing import Array
 
-LARGEST_ELEMENTWISE = 10
 
 
 def all_signs(xp: Namespace, signs: Array, free: Array, det: int, axis: int) -> Array:
@@ -23,7 +23,7 @@ def all_signs(xp: Namespace, signs: Array, free: Array, det: int, axis: int) -> 
 
 
 def from_panels(xp: Namespace, panels: Sequence[Array], signs: Array) -> Array:
-    return basis.embed(xp, reflectors.blocked(xp, panels) * signs[:, None, :])
+    return basis.embed_by_products(xp, reflectors.blocked(xp, panels, signs))
 
 
 def _elementwise(xp: Namespace, key: Words, m: int, det: int) -> Array:
@@ -31,8 +31,8 @@ def _elementwise(xp: Namespace, key: Words, m: int, det: int) -> Array:
     vectors, words = [], [key[0][None, :][:0, :]]
     if m > 1:
         counters = [(length, pair) for length in range(m, 1, -1) for pair in reversed(range((length + 1) // 2))]
-        lengths, pairs = (xp.words(column)[:, None] for column in zip(*counters, strict=True))
-        even, odd, spare = stream.normal_pairs(xp, key, lengths, pairs)
+        lengths, pairs = (xp.words(column) for column in zip(*counters, strict=True))
+        even, odd, spare = stream.normal_pairs(xp, key, lengths, pairs, 0)
         normals = xp.reshape(xp.stack([odd, even], axis=1), (2 * len(counters), count))
         end = 0
         for length in range(m, 1, -1):
@@ -46,35 +46,48 @@ def _elementwise(xp: Namespace, key: Words, m: int, det: int) -> Array:
     return reflectors.batch_first(xp, basis.embed(xp, block, (0, 1)))
 
 
-def _blocked(xp: Namespace, key: Words, m: int, det: int) -> Array:
-    count, bounds = key[0].shape[0], reflectors.panel_bounds(xp, m - 1)
-    grids = [
-        xp.broadcast_arrays(
-            xp.astype(m - xp.arange(first, stop), xp.word),
-            xp.astype(xp.arange((m - first - 1) // 2, -1, -1), xp.word)[:, None],
-        )
-        for first, stop in bounds
-    ]
-    # One call for all panels keeps a traced graph small.
-    lengths, pairs = (xp.concat([xp.reshape(grid[i], (-1,)) for grid in grids]) for i in (0, 1))
-    draws = stream.normal_pairs(xp, (key[0][:, None], key[1][:, None]), lengths, pairs)
-    panels, words, end = [], [], 0
-    for (first, stop), grid in zip(bounds, grids, strict=True):
-        height, width = grid[0].shape
-        even, odd, spare = (xp.reshape(part[:, end : end + height * width], (count, height, width)) for part in draws)
-        end += height * width
-        g = xp.reshape(xp.stack([odd, even], axis=2), (count, 2 * height, width))[:, (m - first) % 2 :, :]
-        diagonal = xp.diagonals(m - first, stop - first)
-        g = g * xp.cast(diagonal <= 0)
-        pivots = xp.abs(xp.linalg.diagonal(g)) + xp.sqrt(xp.sum(g * g, axis=1))
-        panels.append(xp.where(diagonal == 0, pivots[:, None, :], g))
-        words.append(spare[:, -1, :])
-    signs = all_signs(xp, stream.sign(xp, xp.concat(words, axis=1)), stream.sign(xp, key[0][:, None]), det, 1)
-    return from_panels(xp, panels, signs)
+class _Blocked:
+    """Draws the triangle of normals as one flat array, then gathers it into panels.
+
+    The triangle is folded into a rectangle: row j has the pairs of length j + 2 from the
+    left, and those of length m - j from the right.
+    """
+
+    def __init__(self, xp: Namespace, m: int, det: int) -> None:
+        self.xp, self.m, self.det = xp, m, det
+        width = m // 2 + 2
+        row, column = xp.arange(m // 2)[:, None], xp.arange(width)
+        short = 2 * column < row + 2
+        counters = xp.where(short, row + 2, m - row), xp.where(short, column, width - 1 - column)
+        self.counters = [xp.astype(xp.reshape(word, (-1,)), xp.word) for word in counters]
+        length = xp.arange(m, 1, -1)[:, None]
+        short = length - 2 <= m - length
+        origin = xp.where(short, (length - 2) * width, (m - length + 1) * width - 1)
+        direction = 2 * xp.astype(short, xp.int32) - 1
+        self.origins, self.panels, total = origin[:, 0], [], m // 2 * width
+        for first, stop in reflectors.panel_bounds(xp, m - 1):
+            # Places in [evens, odds, 0], for vectors that run backwards.
+            entry, rows = xp.arange(m - first - 1, -1, -1), slice(first, stop)
+            place = origin[rows, :] + direction[rows, :] * (entry // 2) + entry % 2 * total
+            self.panels.append(xp.where(entry < length[rows, :], place, 2 * total))
+
+    def __call__(self, key: Words) -> Array:
+        xp, count = self.xp, key[0].shape[0]
+        even, odd, spare = stream.normal_pairs(xp, key, self.counters[0], self.counters[1], 1)
+        normals, panels = xp.concat([even, odd, xp.zeros((count, 1))], axis=1), []
+        for places in self.panels:
+            g, width = xp.reshape(xp.gather(normals, xp.reshape(places, (-1,))), (count, *places.shape)), places.shape[0]
+            head = xp.linalg.diagonal(g)
+            rise = xp.abs(head) - head + xp.sqrt(xp.dots(g, g))
+            panels.append(xp.add_to(g, slice(width), xp.eye(width) * rise[:, None, :]))
+        signs = stream.sign(xp, xp.gather(spare, self.origins))
+        return from_panels(xp, panels, all_signs(xp, signs, stream.sign(xp, key[0][:, None]), self.det, 1))
 
 
-def matrices(xp: Namespace, key: Words, n: int, det: int) -> Array:
-    """One matrix for each subkey. `det` is 1, -1, or 0 for either."""
+def builder(xp: Namespace, n: int, det: int) -> Callable[[Words], Array]:
+    """A function that makes one matrix for each subkey. `det` is 1, -1, or 0 for either."""
     if n == 1:
-        return xp.ones((key[0].shape[0], 1, 1))
-    return (_elementwise if n <= LARGEST_ELEMENTWISE else _blocked)(xp, key, n - 1, det)
+        return lambda key: xp.ones((key[0].shape[0], 1, 1))
+    if n <= (10 if xp.fuses else 16):  # a compiler takes long over the unrolled reflectors
+        return functools.partial(_elementwise, xp, m=n - 1, det=det)
+    return _Blocked(xp, n - 1, det)

@@ -34,7 +34,8 @@ def without_nan(xp: Namespace, x: Array) -> tuple[Array, Array]:
 
 
 def sum_errors(xp: Namespace, a: Array) -> tuple[Array, Array]:
-    return norm(xp, xp.sum(a, axis=-1) - 1, -1), norm(xp, xp.sum(a, axis=-2) - 1, -1)
+    ones = xp.ones((a.shape[-1],))  # a plain sum down the columns would add errors of its own
+    return norm(xp, xp.matmul(a, ones) - 1, -1), norm(xp, xp.matmul(ones, a) - 1, -1)
 
 
 def relative_sum_error(xp: Namespace, a: Array) -> Array:

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from gds_array._backends.namespace import Namespace
 from gds_array._typing import Array
 
-_MOST_PANELS = 12  # bounds the size of a traced graph, and the launches on a GPU
 
 
 def batch_last(xp: Namespace, x: Array) -> Array:
@@ -42,67 +41,65 @@ def chain(xp: Namespace, vectors: Sequence[Array], x: Array) -> Array:
 def panel_bounds(xp: Namespace, count: int) -> list[tuple[int, int]]:
     """How `blocked` wants `count` reflectors grouped. Widths are a power of two."""
     width = 8
-    while width * _MOST_PANELS < count or (width < 32 and width * 4 < count):
+    while width * xp.most_panels < count or (width < 32 and width * 4 < count):
         width *= 2
     return [(first, min(first + width, count)) for first in range(0, count, width)]
 
 
-def _invert_upper(xp: Namespace, s: Array) -> Array:
-    """Invert upper triangular matrices by products alone: solvers synchronise a GPU.
+def _invert_upper(xp: Namespace, s: Array, diagonal: Array) -> Array:
+    """Invert diag(1 / diagonal) minus the strict upper triangle of s, by products alone.
 
-    The inverse of [[A, B], [0, C]] is [[A^-1, -A^-1 B C^-1], [0, C^-1]].
+    Solvers would synchronise a GPU. The inverse of [[A, -B], [0, C]] has the corner A^-1 B C^-1.
     """
     size = s.shape[-1]
     half = size // 2
     if size > 16:
-        both = _invert_upper(xp, xp.stack([s[..., :half, :half], s[..., half:, half:]]))
-        a, c = both[0, ...], both[1, ...]
-        b = -xp.matmul(xp.matmul(a, s[..., :half, half:]), c)
+        halves = xp.stack([s[..., :half, :half], s[..., half:, half:]])
+        a, c = xp.unstack(_invert_upper(xp, halves, xp.stack([diagonal[..., :half], diagonal[..., half:]])))
+        b = xp.matmul(xp.matmul(a, s[..., :half, half:]), c)
         return xp.concat([xp.concat([a, b], axis=-1), xp.concat([xp.zeros_like(b), c], axis=-1)], axis=-2)
     # The same rule on all diagonal blocks at once, doubling their size each time.
     column = xp.arange(size)
     row = column[:, None]
-    diagonal = 1 / xp.linalg.diagonal(s)
-    inverse = (xp.eye(size) - diagonal[..., None] * s * xp.cast((row % 2 == 0) & (column == row + 1))) * diagonal[..., None, :]
-    for block in (2, 4, 8):
+    inverse = xp.eye(size) * diagonal[..., None]
+    for block in (1, 2, 4, 8):
         if block < size:
             corner = xp.cast((row // block % 2 == 0) & (column // block == row // block + 1))
-            inverse = inverse - xp.matmul(xp.matmul(inverse, s * corner), inverse)
+            inverse = inverse + xp.matmul(xp.matmul(inverse, s * corner), inverse)
     return inverse
 
 
-def _pad(xp: Namespace, x: Array, rows: int, columns: int) -> Array:
-    """Put zero rows above x and zero columns before it."""
-    x = xp.concat([xp.zeros((*x.shape[:-1], columns)), x], axis=-1)
-    return xp.concat([xp.zeros((*x.shape[:-2], rows, x.shape[-1])), x], axis=-2)
+def _factors(xp: Namespace, panels: Sequence[Array]) -> Sequence[Array]:
+    """For each panel V, the T that makes its product I + V'T V, padded to a power of two.
 
-
-def _factors(xp: Namespace, panels: Sequence[Array]) -> list[Array]:
-    """For each panel V, the T that makes its product I - V T V'.
-
-    T^-1 is the upper triangle of V'V with the diagonal halved (Puglisi, 1992).
+    -T^-1 is the upper triangle of V V' with the diagonal halved (Puglisi, 1992).
     """
     width = 2
-    while width < panels[0].shape[-1]:
+    while width < panels[0].shape[-2]:
         width *= 2
-    grams = []
+    grams, squares = [], []
     for v in panels:
-        gram, spare = xp.matmul(v.mT, v), width - v.shape[-1]
-        grams.append(_pad(xp, gram, spare, spare) + xp.eye(width) * xp.cast(xp.arange(width) < spare) if spare else gram)
-    inverse = _invert_upper(xp, xp.stack(grams) * (xp.cast(xp.diagonals(width, width) > 0) + xp.eye(width) / 2))
-    return [t[..., width - v.shape[-1] :, width - v.shape[-1] :] for t, v in zip(xp.unstack(inverse), panels, strict=True)]
+        batch, own = tuple(v.shape[:-2]), v.shape[-2]
+        # Orthogonality rests on the diagonal, which a matrix product sums too carelessly.
+        gram, square = xp.matmul(v, v.mT), xp.dots(v, v)
+        if own < width:
+            gram = xp.add_to(xp.zeros((*batch, width, width)) * gram[..., :1, :1], slice(own), gram)
+            square = xp.concat([square, xp.ones((*batch, width - own))], axis=-1)
+        grams.append(gram)
+        squares.append(square)
+    return xp.unstack(_invert_upper(xp, xp.stack(grams), -2 / xp.stack(squares)))  # type: ignore[no-any-return]
 
 
-def blocked(xp: Namespace, panels: Sequence[Array]) -> Array:
-    """The product of m - 1 reflectors of order m, through matrix products.
+def blocked(xp: Namespace, panels: Sequence[Array], signs: Array) -> Array:
+    """The product of m - 1 reflectors of order m, times diag(signs), through matrix products.
 
-    A panel is (..., rows, width): neighbouring vectors, from the first one's row on.
+    A panel is (..., width, length): neighbouring vectors as rows, from the first one's pivot on.
     """
-    x = xp.ones((*panels[0].shape[:-2], 1, 1))
+    m, x = signs.shape[-1], signs[..., None, -1:]
     for v, t in reversed(list(zip(panels, _factors(xp, panels), strict=True))):
-        rows, width = v.shape[-2:]
-        w = xp.matmul(v, -t)
-        left = xp.matmul(w, v[..., :width, :].mT) + xp.eye(rows, width)
-        right = xp.matmul(w, xp.matmul(v[..., width:, :].mT, x))
-        x = xp.concat([left, xp.concat([right[..., :width, :], right[..., width:, :] + x], axis=-2)], axis=-1)
+        width, length = v.shape[-2:]
+        own = signs[..., None, m - length : m - length + width]
+        dots = xp.concat([v[..., :width] * own, xp.matmul(v[..., width:], x)], axis=-1)
+        change = xp.matmul(v.mT, xp.matmul(t[..., :width, :width], dots))
+        x = xp.add_to(xp.add_to(change, slice(width, None), x), slice(width), xp.eye(width) * own)
     return x

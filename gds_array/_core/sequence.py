@@ -22,14 +22,12 @@ class Recipe(NamedTuple):
 
 
 def _generate(xp: Namespace, key: Array, start: Array, offsets: Array, recipe: Recipe) -> Array:
-    def make(part: Array) -> Array:
-        subkeys = stream.subkeys(xp, key, start, part)
-        if recipe.is_matrix:
-            return haar.matrices(xp, subkeys, recipe.n, recipe.det)
-        return stream.normals(xp, subkeys, recipe.n)
-
-    pairs = (recipe.n**2 // 4 if recipe.is_matrix else recipe.n // 2) + 1
-    return xp.fill(make, offsets, max(1, xp.tile // pairs), recipe.shape)
+    n = recipe.n
+    build = haar.builder(xp, n, recipe.det) if recipe.is_matrix else lambda key: stream.normals(xp, key, n)
+    pairs = (n * n // 4 if recipe.is_matrix else n // 2) + 1
+    # A few large matrices at once outgrow the cache, but share the cost of starting each step.
+    step = max(1, xp.tile // pairs, min(4, 16 * xp.tile // pairs) if xp.on_cpu else 1)
+    return xp.fill(lambda part: build(stream.subkeys(xp, key, start, part)), offsets, step, recipe.shape)
 
 
 def generate(xp: Namespace, recipe: Recipe, key: Key, start: int, count: int, offsets: Array = None) -> Array:

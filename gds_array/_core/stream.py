@@ -45,29 +45,41 @@ def sign(xp: Namespace, word: Array) -> Array:
     return 1 - 2 * xp.astype(word & 1, xp.dtype)
 
 
-def normal_pairs(xp: Namespace, key: Words, stream: Array, pair: Array) -> tuple[Array, Array, Array]:
-    """Two standard normals (Box-Muller) and a spare random word for each counter."""
+def _box_muller(xp: Namespace, key: Words, stream: Array, pair: Array) -> tuple[Array, Array, Array]:
     leading = xp.cipher(threefry, key, (stream, 2 * pair))
     u, v = (xp.astype(xp.shift(word, 1), xp.dtype) for word in leading)
     if xp.eps < 1e-10:
         trailing = xp.cipher(threefry, key, (stream, 2 * pair + 1))
         du, dv = ((xp.astype(xp.shift(word, 11), xp.dtype) + 0.5) * 2.0**-21 for word in trailing)
-        u, v = (u + du) * 2.0**-31, (v + dv) * 2.0**-31
+        u, v = (u + du) * 2.0**-31, v + dv
     else:
         # Rounding could reach 1, and so give a vector of length zero.
-        u, v = xp.minimum((u + 0.5) * 2.0**-31, xp.asarray(1 - 2.0**-24)), v * 2.0**-31
+        u = xp.minimum((u + 0.5) * 2.0**-31, xp.asarray(1 - 2.0**-24))
     radius = xp.sqrt(-2 * xp.log(u))
-    angle = math.pi * (v - 0.5)
-    return sign(xp, leading[0]) * radius * xp.cos(angle), radius * xp.sin(angle), leading[1]
+    # The sine of half the angle gives both values, for less than half the time.
+    half = xp.sin((v - 2.0**30) * (math.pi * 2.0**-32))
+    twice_squared = 2 * half * half
+    cosine, sine = 1 - twice_squared, half * xp.sqrt(4 - 2 * twice_squared)
+    return sign(xp, leading[0]) * radius * cosine, radius * sine, leading[1]
+
+
+def normal_pairs(xp: Namespace, key: Words, stream: Array, pair: Array, axis: int) -> tuple[Array, ...]:
+    """Two standard normals and a spare random word for each subkey and counter.
+
+    The results are matrices, with the counters along `axis` and the subkeys along the other.
+    """
+    total = pair.shape[0]
+    step = total if xp.fuses else -(-total // max(1, total * key[0].shape[0] // xp.tile))
+    key = xp.expand_dims(key[0], axis=axis), xp.expand_dims(key[1], axis=axis)
+    parts = []
+    for first in range(0, total, step):
+        counters = (xp.expand_dims(word[first : min(first + step, total)], axis=1 - axis) for word in (stream, pair))
+        parts.append(_box_muller(xp, key, *counters))
+    return parts[0] if len(parts) == 1 else tuple(xp.concat(part, axis=axis) for part in zip(*parts, strict=True))
 
 
 def normals(xp: Namespace, key: Words, length: int) -> Array:
     """`length` standard normals for each of a vector of subkeys, from stream 0."""
-    count, pairs = key[0].shape[0], (length + 1) // 2
-    step = max(1, xp.tile // max(count, 1))
-    parts = []
-    for first in range(0, pairs, step):
-        pair = xp.arange(first, min(first + step, pairs), dtype=xp.word)
-        even, odd, _ = normal_pairs(xp, (key[0][:, None], key[1][:, None]), xp.zeros_like(pair), pair)
-        parts.append(xp.reshape(xp.stack([even, odd], axis=-1), (count, 2 * pair.shape[0])))
-    return xp.concat(parts, axis=-1)[:, :length]
+    pair = xp.arange((length + 1) // 2, dtype=xp.word)
+    even, odd, _ = normal_pairs(xp, key, xp.zeros_like(pair), pair, 1)
+    return xp.reshape(xp.stack([even, odd], axis=-1), (key[0].shape[0], 2 * pair.shape[0]))[:, :length]

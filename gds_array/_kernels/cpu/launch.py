@@ -99,7 +99,7 @@ def _with_blas(xp: Namespace, recipe: Recipe, seed: int, start: int, out: Array,
             kernel((address, scratch, seed, position, m, first * strips.PANEL, stop * strips.PANEL))
 
         _share(xp, task, count, m * strips.PANEL, buffer.shape[1] * strips.PANEL)
-        panels = [vectors[:, first:, first:stop] for first, stop in reflectors.panel_bounds(host, m - 1)]
+        panels = [np.ascontiguousarray(vectors[:, first:, first:stop].mT) for first, stop in reflectors.panel_bounds(host, m - 1)]
         out[number] = haar.from_panels(host, panels, haar.all_signs(host, signs[:, :-1], signs[:, -1:], recipe.det, 1))[0]
 
 

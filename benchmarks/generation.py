@@ -1,0 +1,167 @@
+"""Uniform matrices on the CPU, against every recipe that is installed."""
+
+import functools
+import importlib.util
+import tempfile
+
+import numpy as np
+from matplotlib import pyplot as plt
+
+import gds_array as gds
+from benchmarks import harness, recipes
+from gds_array._backends import named, settings
+
+SIZES = (3, 4, 8, 16, 32, 64, 256, 1000)
+BETWEEN = (5, 6, 12, 20, 24, 40, 41, 48, 96, 128, 512, 1024, 1025, 1500)
+PEERS = [name for name in ("scipy", "numpy", "torch", "jax") if importlib.util.find_spec(name)]
+
+
+def ours(n, count, library="numpy", dtype="float64"):
+    module, device = named.load(library, "cpu", dtype)
+    return functools.partial(gds.random_orthogonal, n, count, rng=0, xp=module, dtype=dtype, device=device)
+
+
+def one_thread(call):
+    with settings.one_thread():
+        return call()
+
+
+def portable(n, count, library):
+    if library == "jax":
+        import jax
+
+        draw = jax.jit(lambda seed: ours(n, count, library)(rng=jax.random.key(seed)))
+        return lambda: draw(0).block_until_ready()
+    return gds.use_kernels(False)(ours(n, count, library))
+
+
+def nanoseconds(contenders, n, count, args):
+    """First-call seconds, and the time for one matrix, of each contender."""
+    check = functools.partial(harness.require_valid, shape=(count, n, n))
+    first, seconds = harness.race(contenders, args, check)
+    return first, {name: value / count * 1e9 for name, value in seconds.items()}
+
+
+def limits(n, count, flops, args):
+    """Filling the output on one thread, and the 4 n^3 / 3 flops of the reflectors."""
+    fill = harness.race({"fill": lambda: np.ones((count, n, n))}, args)[1]["fill"]
+    return {"writing": fill / count * 1e9, "flops": 4 / 3 * (n - 1) ** 3 / flops * 1e9}
+
+
+def headline(args, batch):
+    a = np.ones((200 if args.quick else 2000,) * 2)
+    flops = 2 * len(a) ** 3 / harness.race({"product": lambda: a @ a}, args)[1]["product"]
+    tables = {"Nanoseconds per matrix": [], "Our variants, and the machine's limits": [], "Seconds for the first call": []}
+    for n in SIZES[1:3] if args.quick else SIZES:
+        count = batch(n)
+        peers = {name: getattr(recipes, name)(n, count) for name in PEERS}
+        variants = {
+            "one thread": functools.partial(one_thread, ours(n, count)),
+            "float32": ours(n, count, dtype="float32"),
+            **{f"xp={name}": ours(n, count, name) for name in ("torch", "jax") if name in PEERS},
+        }
+        main = {"paper": recipes.paper(n, count), **peers, "gds_array": ours(n, count)}
+        first, ns = nanoseconds({**main, **variants}, n, count, args)
+        ratio = min(ns[name] for name in peers) / ns["gds_array"]
+        rows = (
+            {**{name: ns[name] for name in main}, "speed-up": ratio},
+            {**{name: ns[name] for name in variants}, **limits(n, count, flops, args)},
+            {name: first[name] for name in main},
+        )
+        for table, row in zip(tables.values(), rows, strict=True):
+            table.append({"n": n, **row})
+    return tables
+
+
+def between(args, batch):
+    for n in BETWEEN[:1] if args.quick else BETWEEN:
+        _, ns = nanoseconds({dtype: ours(n, batch(n), dtype=dtype) for dtype in ("float64", "float32")}, n, batch(n), args)
+        yield {"n": n, **ns, "float64 per entry": ns["float64"] / n**2}
+
+
+def without_kernels(args, batch):
+    for n in (4,) if args.quick else (4, 32, 256):
+        row = {"n": n}
+        for library in PEERS[1:]:
+            pair = {"ours": portable(n, batch(n), library), "recipe": getattr(recipes, library)(n, batch(n))}
+            _, ns = nanoseconds(pair, n, batch(n), args)
+            row[library] = ns["recipe"] / ns["ours"]
+        yield row
+
+
+def single_calls(args):
+    from scipy.stats import ortho_group
+
+    rng, u = np.random.default_rng(0), gds.ones_basis(20)[:, 1:].copy()
+    pair = {
+        "gds_array": lambda: gds.random_orthogonal(20, rng=rng),
+        "SciPy": lambda: u @ ortho_group.rvs(19, random_state=rng) @ u.T + 1 / 20,
+    }
+    for name, seconds in harness.race(pair, args, lambda a: harness.require_valid(a, (20, 20)))[1].items():
+        yield f"one matrix at n=20, {name} (µs)", seconds * 1e6
+
+
+def new_processes(args):
+    def timed(code, setup="", **variables):
+        program = f"import time\n{setup}\nt = time.perf_counter()\n{code}\nprint(time.perf_counter() - t)"
+        return harness.in_new_process(program, **variables)
+
+    with tempfile.TemporaryDirectory() as cache:
+        for state in ("cold", "warm"):
+            code = "import gds_array; gds_array.random_orthogonal(4)"
+            yield f"import and first matrix, {state} cache (s)", timed(code, NUMBA_CACHE_DIR=cache)
+    if args.quick:
+        return
+    for n in (4, 10, 32, 256, 1000, 10_000) if "jax" in PEERS else ():
+        setup = "import gds_array, jax; jax.config.update('jax_enable_x64', True); key = jax.random.key(0)"
+        code = f"jax.jit(lambda key: gds_array.random_orthogonal({n}, 100, rng=key)).lower(key).compile()"
+        yield f"jax.jit compilation at n={n} (s)", timed(code, setup)
+    for library in (name for name in PEERS if name in ("numpy", "torch")):
+        setup = f"import gds_array, {library} as xp\nf = lambda k: gds_array.random_orthogonal(4, k, xp=xp, dtype='float64'); f(1)"
+        for kernels, path in (("1", "kernel"), ("0", "portable")):
+            code = f"{setup}; before = peak(); a = f(10**7); print((peak() - before) / a.nbytes)"
+            yield f"peak memory over result, 10^7 at n=4, {library}, {path}", harness.in_new_process(code, GDS_ARRAY_KERNELS=kernels)
+    for power in (6, 7, 8):
+        setup = f"import gds_array\nf = lambda: gds_array.random_orthogonal(4, 10**{power}, dtype='float32'); f()"
+        yield f"10^{power} float32 matrices at n=4 in one call (ns each)", timed("f()", setup) * 10 ** (9 - power)
+
+
+def plot(rows, path):
+    figure, axes = plt.subplots(figsize=(7, 3.8), layout="constrained")
+    labels = {"paper": "paper's recipe (not uniform)", "scipy": "SciPy", "numpy": "NumPy QR", "torch": "torch QR", "jax": "JAX, jitted"}
+    sizes = [row["n"] for row in rows]
+    for name in ("gds_array", *PEERS, "paper"):
+        style = {"linewidth": 2.5, "color": "black"} if name == "gds_array" else {"linewidth": 1}
+        axes.loglog(sizes, [row["n"] ** 2 * 1e3 / row[name] for row in rows], ".-", label=labels.get(name, name), **style)
+    for row in rows:
+        point = row["n"], row["n"] ** 2 * 1e3 / row["gds_array"]
+        axes.annotate(f"{row['speed-up']:.0f}×", point, xytext=(0, 6), textcoords="offset points", ha="center")
+    axes.set_xticks(sizes, map(str, sizes))
+    axes.set_xticks([], minor=True)
+    axes.margins(y=0.12)
+    axes.set(xlabel="n", ylabel="million float64 entries per second", title="Speed-up over the fastest recipe")
+    figure.legend(loc="outside right center", frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def main():
+    args = harness.arguments(__doc__)
+    if "jax" in PEERS:
+        import jax
+
+        jax.config.update("jax_platforms", "cpu")
+        jax.config.update("jax_enable_x64", True)
+
+    def batch(n):
+        return max(2, 2 ** (12 if args.quick else 21) // n**2)
+
+    tables = headline(args, batch)
+    tables["Sizes in between, nanoseconds"] = list(between(args, batch))
+    tables["Kernels off: speed-up over the backend's own recipe"] = list(without_kernels(args, batch))
+    tables["Start-up and memory"] = harness.figures([*single_calls(args), *new_processes(args)])
+    harness.report(args.out, "generation", tables)
+    plot(tables["Nanoseconds per matrix"], args.out / "generation.png")
+
+
+if __name__ == "__main__":
+    main()
