@@ -4,11 +4,12 @@ import functools
 import math
 from typing import Any
 
+from gds_array import _kernels
 from gds_array._backends import memory, scalars, select
 from gds_array._backends.entry import entry
 from gds_array._backends.intake import Intake, given
 from gds_array._core import basis as default
-from gds_array._core import householder, norms
+from gds_array._core import norms
 from gds_array._typing import Array, Device, DType
 
 
@@ -84,7 +85,7 @@ def ones_basis_from(x: Array, *, check: bool = True) -> Array:
     xp, x = call.xp, call.matrices("x")
     n = x.shape[-1]
     call.reserve(n, n)
-    q, _ = householder.qr(xp, xp.where(xp.arange(n) == 0, 1 / math.sqrt(n), x))
+    q, _ = _kernels.qr(xp, xp.where(xp.arange(n) == 0, 1 / math.sqrt(n), x))
     # The paper always negates, which is wrong at n = 1 or with another sign convention.
     return call.finish(xp.where(q[..., :1, :1] < 0, -q, q))
 

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+from gds_array import _kernels
 from gds_array._backends.entry import entry
 from gds_array._backends.intake import Intake
-from gds_array._core import householder
 from gds_array._typing import Array
 
 
@@ -35,7 +35,7 @@ def qr(x: Array, *, check: bool = True) -> QR:
     call = Intake(check, {"x": x})
     x = call.take("x", 2)
     call.reserve(*x.shape[-2:])
-    q, r = householder.qr(call.xp, x)
+    q, r = _kernels.qr(call.xp, x)
     return QR(call.finish(q), call.finish(r))
 
 

@@ -21,7 +21,7 @@ def route(request, monkeypatch):
 
 
 @pytest.mark.usefixtures("route")
-@pytest.mark.parametrize("shape", [(1, 1), (1, 3), (3, 1), (4, 4), (6, 3), (3, 5)], ids=str)
+@pytest.mark.parametrize("shape", [(1, 1), (1, 3), (3, 1), (4, 4), (6, 3), (3, 5), (7, 7), (8, 2), (2, 7)], ids=str)
 def test_qr_has_lapacks_signs_at_any_rank_and_scale(b, shape):
     x, large = RNG(0).normal(size=shape), 1e200 if b.bits == 64 else 1e30
     scales = np.array([1, 1, 1, 1, 1, large, 1 / large, 1])[:, None, None]
@@ -45,7 +45,7 @@ def test_qr_of_large_batches_with_graded_columns(x, exponent):
 
 
 @pytest.mark.usefixtures("route")
-@pytest.mark.parametrize("shape", [(3, 3), (4, 2), (2, 4)], ids=str)
+@pytest.mark.parametrize("shape", [(3, 3), (4, 2), (2, 4), (7, 3)], ids=str)
 def test_qr_gradients(shape):
     x = torch.tensor(RNG(0).normal(size=(2, *shape)), requires_grad=True)
     assert torch.autograd.gradcheck(lambda x: tuple(gds.linalg.qr(x)), x)
@@ -64,3 +64,17 @@ def test_kron_and_block_diag(b):
     b.close(gds.linalg.block_diag(*map(b.array, (x, y, z))), [linalg.block_diag(part, y, z[0]) for part in x])
     with pytest.raises(ValueError, match="at least one matrix"):
         gds.linalg.block_diag()
+
+
+@pytest.mark.only("numpy", "torch-")
+@pytest.mark.parametrize("shape", [(1, 1), (1, 3), (3, 1), (4, 4), (3, 5), (20, 7)], ids=str)
+@pytest.mark.usefixtures("path")
+def test_qr_of_many_tiles_equals_lapack(b, shape):
+    x = RNG(0).normal(size=(3, 400_001 // np.prod(shape), *shape)) + 5 * np.eye(*shape)
+    x[0, :3] = np.triu(x[0, 0]), 0 * x[0, 0], -np.eye(*shape)
+    scales = np.array([1, 1e200, 1e-200] if b.bits == 64 else [1, 1e30, 1e-30])[:, None, None, None]
+    (q, r), expected = gds.linalg.qr(b.array((x * scales).mT).mT), np.linalg.qr(x)
+    # A pivot within rounding of zero, which is rare, may take either sign.
+    assert np.mean(abs(host(q) - expected.Q) > 200 * b.eps) + np.mean(abs(host(r) / scales - expected.R) > 2000 * b.eps) < 1e-4
+    b.close(host(q)[0, :3], expected.Q[0, :3])
+    b.close(host(q) @ (host(r) / scales), x, 200)

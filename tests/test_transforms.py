@@ -162,9 +162,8 @@ def test_new_arrays_go_where_they_are_asked_to(b, make):
 
 
 @pytest.mark.parametrize("n", [4, 20])
-def test_launches_on_an_accelerator_do_not_grow_with_the_batch(n, monkeypatch):
-    # The meta device stands in for a GPU, with a GPU's limit on a step.
-    monkeypatch.setattr(type(gds._backends.select.bind("torch")), "tile", gds._backends.namespace.Namespace.tile)
+def test_launches_on_an_accelerator_do_not_grow_with_the_batch(n):
+    """The meta device stands in for a GPU."""
     counts = []
     for batch in (10, 10, 50_000):
         with Operations() as operations:

@@ -33,7 +33,7 @@ def test_is_a_rotation_at_every_scale(b, n):
 
 
 def test_large_batches_and_large_orders(b):
-    x = RNG(0).normal(size=(40_001, 3, 3))
+    x = RNG(0).normal(size=(60_001, 6, 6))
     b.close(host(gds.from_unconstrained(b.array(x)))[[0, -1]], [definition(x[0]), definition(x[-1])])
     if b.library != "jax":
         b.valid(gds.from_unconstrained(b.array(RNG(0).normal(size=(2, 200, 200)) * [[[1]], [[1e6]]])))

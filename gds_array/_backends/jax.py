@@ -103,9 +103,6 @@ class Jax(Namespace):
 
         return jax.lax.fori_loop(0, steps, body, self.empty((count, *shape)))
 
-    def in_tiles(self, function: Callable[..., tuple[Array, ...]], x: Array) -> tuple[Array, ...]:
-        return function(self, x)  # XLA fuses the steps instead
-
     def distribute(self, make: Callable[..., Array], key: Any, size: Shape, shape: Shape) -> Array:
         if len(self.devices) > 1:
             return self._shard(make, key, size, shape)

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import array_api_extra as xpx
@@ -109,6 +109,10 @@ class Namespace:
         """A fresh NumPy array as one of this library's, without a copy if possible."""
         return self.module.asarray(host, device=self.device)
 
+    def expose(self, x: Array) -> Array:
+        """An array in host memory as NumPy's, without a copy."""
+        return np.asarray(x)
+
     # 32-bit words, for the random stream.
 
     @property
@@ -131,6 +135,9 @@ class Namespace:
     def dots(self, a: Array, b: Array) -> Array:
         """Accurate dot products along the last axis."""
         return self.sum(a * b, axis=-1)
+
+    def multiply_add(self, a: Array, b: Array, c: Array) -> Array:
+        return a * b + c
 
     def add_to(self, x: Array, span: slice, block: Array) -> Array:
         """`x` with `block` added in the rows and columns `span`. This may overwrite `x`."""
@@ -184,13 +191,24 @@ class Namespace:
             out[part, ...] = self.cast(make(offsets[part]), self.result)
         return out
 
+    def split(self, x: Array, step: int) -> Sequence[Array]:
+        return [x[first : min(first + step, x.shape[0]), ...] for first in range(0, x.shape[0], step)]
+
     def in_tiles(self, function: Callable[..., tuple[Array, ...]], x: Array) -> tuple[Array, ...]:
         """`function(self, x)`, over as much of the first axis at a time as suits the device."""
-        count, step = x.shape[0], max(1, self.tile // math.prod(x.shape[1:]))
-        if count <= step:
+        count, tiles = x.shape[0], 1 if self.fuses else math.prod(x.shape) // (2 * self.tile)
+        if tiles < 2:
             return function(self, x)
-        parts = [function(self, x[first : min(first + step, count), ...]) for first in range(0, count, step)]
-        return tuple(self.concat(results, axis=0) for results in zip(*parts, strict=True))
+        step = -(-count // tiles)
+        parts = (function(self, part) for part in self.split(x, step))
+        if self.differentiable(x):
+            return tuple(self.concat(results, axis=0) for results in zip(*parts, strict=True))
+        outs: tuple[Array, ...] = ()
+        for first, results in zip(range(0, count, step), parts, strict=True):
+            outs = outs or tuple(self.using(self.working).empty((count, *part.shape[1:])) for part in results)
+            for out, part in zip(outs, results, strict=True):
+                out[first : first + part.shape[0], ...] = part
+        return outs
 
     def distribute(self, make: Callable[..., Array], key: Any, size: Shape, shape: Shape) -> Array:
         """`make(xp, key, count, offsets)` in batch shape `size`, on this call's devices."""

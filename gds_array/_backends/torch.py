@@ -2,10 +2,10 @@
 
 import contextlib
 import math
-from collections.abc import Callable
 from typing import Any
 
 import array_api_compat.torch
+import numpy as np
 import torch
 
 from gds_array._backends.namespace import EPS, Namespace
@@ -30,7 +30,7 @@ class Torch(Namespace):
     def __init__(self, module: Any, device: Device = None) -> None:
         super().__init__(module, torch.empty(0).device if device is None else torch.device(device))
         self.on_cpu = self.device.type == "cpu"
-        self.staging = torch.compiler.is_compiling()
+        self.staging = self.fuses = torch.compiler.is_compiling()
         if self.on_cpu or (self.device.type == "cuda" and torch.version.hip is None):
             self.kernel_target = self.device.type
 
@@ -50,8 +50,16 @@ class Torch(Namespace):
     def asarray(self, values: Any, dtype: DType = None) -> Array:
         return torch.tensor(values, dtype=self.dtype if dtype is None else dtype, device=self.device)
 
+    def empty(self, shape: Shape) -> Array:
+        if self.on_cpu and not self.staging and self.result == self.working:
+            return self.adopt(np.empty(shape, self.result))  # NumPy asks for huge pages, which map faster
+        return super().empty(shape)
+
     def adopt(self, host: Array) -> Array:
         return torch.from_numpy(host).to(self.device)
+
+    def expose(self, x: Array) -> Array:
+        return x.numpy(force=True)
 
     def concat(self, arrays: Any, axis: int = 0) -> Array:
         return torch.cat(list(arrays), dim=axis)
@@ -61,6 +69,9 @@ class Torch(Namespace):
 
     def unstack(self, x: Array, axis: int = 0) -> Array:
         return x.unbind(axis)
+
+    def multiply_add(self, a: Array, b: Array, c: Array) -> Array:
+        return torch.addcmul(c, a, b)
 
     def gather(self, x: Array, indices: Array) -> Array:
         return x.gather(-1, indices.long().expand(*x.shape[:-1], -1))
@@ -98,17 +109,8 @@ class Torch(Namespace):
             return torch.autocast(kind, enabled=False)
         return contextlib.nullcontext()
 
-    @property
-    def tile(self) -> int:
-        return 2**62 if self.staging or self.device.type == "meta" else super().tile
-
-    def in_tiles(self, function: Callable[..., tuple[Array, ...]], x: Array) -> tuple[Array, ...]:
-        step = max(1, self.tile // math.prod(x.shape[1:]))
-        if x.shape[0] <= step:
-            return function(self, x)
-        # The backward pass of a slice fills a whole array, so slices would cost quadratic time.
-        parts = [function(self, part) for part in x.split(step)]
-        return tuple(torch.cat(results) for results in zip(*parts, strict=True))
+    def split(self, x: Array, step: int) -> Any:
+        return x.split(step)  # the backward pass of each slice would fill a whole array
 
     def threads(self) -> int | None:
         return torch.get_num_threads()

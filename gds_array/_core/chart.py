@@ -9,24 +9,30 @@ leaves I + Y to first order. Frozen, since checkpoints store x.
 import math
 
 from gds_array._backends.namespace import Namespace
-from gds_array._core import basis, norms, reflectors
+from gds_array._core import basis, entrywise, norms, reflectors
 from gds_array._typing import Array
 
-_LARGEST_ELEMENTWISE = 8
 
-
-def _flips(xp: Namespace, m: int) -> Array:
-    return 2 * xp.cast(xp.arange(m) == m - 1) - 1
-
-
-def _elementwise(xp: Namespace, skew: Array) -> tuple[Array]:
-    count, m = skew.shape[0], skew.shape[-1] - 1
-    y = basis.extract(xp, reflectors.batch_last(xp, skew), (0, 1))
-    pivot = 2 * xp.ones((1, count))
-    vectors = [xp.concat([pivot, column[j + 1 :, :]], axis=0) for j, column in enumerate(xp.unstack(y, axis=1)[:-1])]
-    vectors = [v / norms.magnitude(xp, v, 0) for v in vectors]
-    block = reflectors.chain(xp, vectors, xp.ones((1, 1, count))) * _flips(xp, m)[:, None]
-    return (reflectors.batch_first(xp, basis.spread(xp, block - xp.eye(m)[..., None], (0, 1))),)
+def _entrywise(xp: Namespace, x: Array) -> tuple[Array]:
+    """The changes of basis are matrix products, which also move the batch axis."""
+    count, n, _ = x.shape
+    m, columns = n - 1, basis.dense(xp, n)[:, 1:]
+    pairs = xp.reshape(columns[:, None, :, None] * columns[None, :, None, :], (n * n, m * m))
+    below = xp.stack([pairs[:, i * m + j] for j in range(m) for i in range(j + 1, m)])
+    # A product with signs alone is exact, so a large symmetric part leaves no trace.
+    units = xp.reshape(xp.eye(n * n), (n * n, n, n))
+    skew = xp.matmul(xp.reshape(units - units.mT, (n * n, n * n)), xp.reshape(x, (count, n * n)).mT)
+    entries = xp.unstack(xp.matmul(below / 2, skew))
+    one = xp.ones((count,))
+    block: list[entrywise.Vector] = [[one]]
+    for length in range(1, m):
+        entries, tail = entries[:-length], entries[-length:]
+        head = 1 / xp.maximum(entrywise.largest(xp, tail), one)
+        v = [head, *[entry * head for entry in tail]]
+        factor = -2 / entrywise.dot(xp, v, v)
+        block = entrywise.grow(xp, block, v, [entry * factor for entry in v], -one)
+    change = [[entry - 1 if i == j else entry for i, entry in enumerate(column)] for j, column in enumerate(block)]
+    return (xp.reshape(xp.matmul(entrywise.rows_first(xp, change, 0).mT, pairs.mT), (count, n, n)),)
 
 
 def _blocked(xp: Namespace, skew: Array) -> Array:
@@ -34,17 +40,18 @@ def _blocked(xp: Namespace, skew: Array) -> Array:
     v = 2 * xp.eye(m) - xp.triu(basis.extract(xp, skew), k=1)
     v = v / norms.magnitude(xp, v, -1)
     panels = [v[..., first:stop, first:] for first, stop in reflectors.panel_bounds(xp, m - 1)]
-    return basis.spread(xp, reflectors.blocked(xp, panels, _flips(xp, m)) - xp.eye(m))
+    flips = 2 * xp.cast(xp.arange(m) == m - 1) - 1
+    return basis.spread(xp, reflectors.blocked(xp, panels, flips) - xp.eye(m))
 
 
 def rotation(xp: Namespace, x: Array) -> Array:
     """The matrix for parameters x. Working with A - I gives the identity exactly."""
-    n, skew = x.shape[-1], x - x.mT
-    if n <= 2 or math.prod(x.shape) == 0:
-        return xp.eye(n) + 0 * skew
-    if n > _LARGEST_ELEMENTWISE:
-        return xp.eye(n) + _blocked(xp, skew)
-    (change,) = xp.in_tiles(_elementwise, xp.reshape(skew, (-1, n, n)))
+    n, count = x.shape[-1], math.prod(x.shape[:-2])
+    if n <= 2 or count == 0:
+        return xp.eye(n) + 0 * x
+    if n > 4 and (n > 8 or xp.fuses or count < 4096):
+        return xp.eye(n) + _blocked(xp, x - x.mT)
+    (change,) = xp.in_tiles(_entrywise, xp.reshape(x, (-1, n, n)))
     return xp.eye(n) + xp.reshape(change, x.shape)
 
 

@@ -3,7 +3,7 @@
 import math
 
 from gds_array._backends.namespace import Namespace
-from gds_array._core import norms, reflectors
+from gds_array._core import entrywise, norms, reflectors
 from gds_array._typing import Array
 
 
@@ -40,9 +40,46 @@ def _elementwise(xp: Namespace, x: Array) -> tuple[Array, Array]:
     return reflectors.batch_first(xp, q), reflectors.batch_first(xp, xp.reshape(xp.concat(rows, axis=0), (k, n, count)))
 
 
+def _reflector(xp: Namespace, column: entrywise.Vector) -> tuple[entrywise.Vector, entrywise.Vector, Array, Array]:
+    """v and u of the reflector I + u v', the sign that undoes a needless one, and R's diagonal entry."""
+    below = entrywise.largest(xp, column[1:])
+    scale = xp.maximum(below, xp.abs(xp.constant(column[0])))
+    sign, empty = 1 - 2 * xp.cast(below == 0), xp.cast(scale == 0)
+    divisor = scale + empty
+    v = [entry / divisor for entry in column]
+    v[0] = v[0] + empty
+    length = xp.copysign(xp.sqrt(entrywise.dot(xp, v, v)), xp.constant(v[0]))
+    v[0] = v[0] + length
+    factor = -1 / (length * v[0])
+    return v, [entry * factor for entry in v], sign, -length * scale * sign
+
+
+def _entrywise(xp: Namespace, x: Array) -> tuple[Array, Array]:
+    """The same steps as `_elementwise`. Arrays are dropped early, since fresh pages are slow."""
+    count, m, n = x.shape
+    columns, zero, steps = entrywise.split(xp, x), xp.zeros((count,)), []
+    r = [[zero] * min(m, n) for _ in range(n)]
+    for j in range(min(m - 1, n)):
+        v, u, sign, r[j][j] = _reflector(xp, columns.pop(0))
+        for c in range(len(columns)):
+            weight = entrywise.dot(xp, v, columns[c])
+            top, *columns[c] = [xp.multiply_add(a, weight, b) for a, b in zip(u, columns[c], strict=True)]
+            r[j + 1 + c][j] = top * sign
+        steps.append((v, u, sign))
+    for c, column in enumerate(columns, m - 1):
+        r[c][m - 1] = column[0]
+    triangle = entrywise.join(xp, r)
+    r.clear()
+    q: list[entrywise.Vector] = [[zero + 1]] if m <= n else []
+    while steps:
+        q = entrywise.grow(xp, q, *steps.pop())
+    return entrywise.join(xp, q), triangle
+
+
 def _batched(xp: Namespace, x: Array) -> tuple[Array, Array]:
     *batch, m, n = x.shape
-    q, r = xp.in_tiles(_elementwise, xp.reshape(x, (-1, m, n)))
+    method = _entrywise if max(m, n) <= (4 if xp.fuses or not xp.on_cpu else 6) else _elementwise
+    q, r = xp.in_tiles(method, xp.reshape(x, (-1, m, n)))
     return xp.reshape(q, (*batch, m, min(m, n))), xp.reshape(r, (*batch, min(m, n), n))
 
 
@@ -59,7 +96,7 @@ def _library(xp: Namespace, x: Array) -> tuple[Array, Array]:
 def is_elementwise(xp: Namespace, count: int, m: int, n: int) -> bool:
     """Whether working across the batch beats one solver call for each matrix."""
     if xp.on_cpu:
-        return max(m, n) <= 6 and count >= 1024
+        return max(m, n) <= (4 if xp.fuses else 6) and count >= 4096
     return count > 1 and min(m, n) <= 32 and max(m, n) <= 256
 
 

@@ -3,13 +3,16 @@
 import functools
 import importlib
 import importlib.util
+import math
 import os
 import warnings
 from typing import Any
 
 from gds_array._backends import settings
 from gds_array._backends.namespace import Namespace
+from gds_array._core import householder
 from gds_array._core.sequence import Recipe
+from gds_array._typing import Array
 
 _NEEDS = {"cpu": "numba", "cuda": "cupy"}
 
@@ -37,6 +40,14 @@ def select(xp: Namespace, recipe: Recipe) -> Any:
         return None
     kernel = _load(xp.kernel_target)
     return kernel if kernel is not None and kernel.serves(xp, recipe) else None
+
+
+def qr(xp: Namespace, x: Array) -> tuple[Array, Array]:
+    """`householder.qr`, by its twin for large batches of small matrices that need no derivative."""
+    *batch, m, n = x.shape
+    suits = xp.kernel_target == "cpu" and not xp.fuses and 0 < m * n <= 1024 and math.prod(batch) >= 1024
+    kernel = _load("cpu") if suits and not xp.differentiable(x) and settings.kernels_enabled() else None
+    return (kernel or householder).qr(xp, x)
 
 
 def describe(xp: Namespace, recipe: Recipe) -> str:

@@ -11,7 +11,7 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
 from gds_array._core import stream
-from gds_array._kernels.cpu import draws, small, strips
+from gds_array._kernels.cpu import draws, householder, small, strips
 from gds_array._kernels.cpu.simd import Code, Value
 
 _FEATURES = numba.config.CPU_FEATURES
@@ -22,6 +22,7 @@ _EMITTERS: dict[str, Callable[..., None]] = {
     "strips": strips.matrices,
     "vectors": strips.vectors,
     "normals": draws.normals,
+    "qr": householder.qr,
 }
 _SIGNATURE = numba.void(numba.types.UniTuple(numba.int64, 7))
 

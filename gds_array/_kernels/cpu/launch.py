@@ -11,7 +11,7 @@ from gds_array._backends.keys import as_seed
 from gds_array._backends.namespace import Namespace
 from gds_array._core import haar, reflectors
 from gds_array._core.sequence import Recipe
-from gds_array._kernels.cpu import compiler, small, strips
+from gds_array._kernels.cpu import compiler, householder, small, strips
 from gds_array._typing import Array, Key, Shape
 
 LARGEST_SMALL = 40
@@ -124,3 +124,17 @@ def generate(xp: Namespace, recipe: Recipe, key: Key, start: int, count: int) ->
         write = _normals if not recipe.is_matrix else _fused if recipe.n <= LARGEST_STRIPS else _with_blas
         write(xp, recipe, _int64(as_seed(key)), start, out, address)
     return xp.cast(xp.adopt(out), xp.result)
+
+
+def qr(xp: Namespace, x: Array) -> tuple[Array, Array]:
+    *batch, m, n = x.shape
+    source, k = np.require(xp.expose(x), requirements="CA"), min(m, n)
+    (q, to_q), (r, to_r) = (_aligned((*batch, *shape), xp.working) for shape in ((m, k), (k, n)))
+    kernel = compiler.kernel("qr", q.itemsize)
+
+    def task(first: int, stop: int, scratch: int) -> None:
+        skip = first * q.itemsize
+        kernel((to_q + skip * m * k, scratch, to_r + skip * k * n, source.ctypes.data + skip * m * n, stop - first, m, n))
+
+    _share(xp, task, math.prod(batch), m * n, householder.workspace(m, n, compiler.REGISTER_BYTES // q.itemsize), _GRAIN)
+    return xp.adopt(q), xp.adopt(r)
