@@ -15,7 +15,13 @@ RNG = np.random.default_rng(0)
 def versus(what, ours, rival, theirs, args, check):
     _, seconds = harness.race({"ours": ours, "theirs": theirs}, args, check)
     ms = {name: value * 1e3 for name, value in seconds.items()}
-    return {"task": what, "ours (ms)": ms["ours"], "against": rival, "theirs (ms)": ms["theirs"], "speed-up": ms["theirs"] / ms["ours"]}
+    return {
+        "task": what,
+        "ours (ms)": ms["ours"],
+        "against": rival,
+        "theirs (ms)": ms["theirs"],
+        "speed-up": ms["theirs"] / ms["ours"],
+    }
 
 
 def near(expected, view=np.asarray, atol=1e-9):
@@ -23,14 +29,25 @@ def near(expected, view=np.asarray, atol=1e-9):
 
 
 def peak_gb(code):
-    return harness.in_new_process(f"import gds_array as gds, numpy as np\n{code}\nprint(peak() / 1e9)")
+    return harness.in_new_process(
+        f"import gds_array as gds, numpy as np; from benchmarks.harness import peak\n{code}\nprint(peak() / 1e9)"
+    )
 
 
 def blocks(n, args):
     x, u = RNG.normal(size=(n - 1, n - 1)), gds.ones_basis(n)[:, 1:].copy()
     a = u @ x @ u.T + 1 / n
-    yield versus(f"from_block, n={n}", lambda: gds.from_block(x), "dense basis", lambda: u @ x @ u.T + 1 / n, args, near(a))
-    yield versus(f"to_block, n={n}", lambda: gds.to_block(a), "dense basis", lambda: u.T @ a @ u, args, near(x))
+    yield versus(
+        f"from_block, n={n}",
+        lambda: gds.from_block(x),
+        "dense basis",
+        lambda: u @ x @ u.T + 1 / n,
+        args,
+        near(a),
+    )
+    yield versus(
+        f"to_block, n={n}", lambda: gds.to_block(a), "dense basis", lambda: u.T @ a @ u, args, near(x)
+    )
 
 
 def paper(args):
@@ -44,8 +61,17 @@ def paper(args):
         both = np.kron(p, p)
         return both @ b @ both.T
 
-    yield versus(f"yang_baxter, n={n}", lambda: gds.yang_baxter(d), "dense Kronecker", dense, args, near(dense()))
-    yield versus(f"kron_conjugate, n={n}", lambda: gds.kron_conjugate(b, p), "dense Kronecker", dense, args, near(dense()))
+    yield versus(
+        f"yang_baxter, n={n}", lambda: gds.yang_baxter(d), "dense Kronecker", dense, args, near(dense())
+    )
+    yield versus(
+        f"kron_conjugate, n={n}",
+        lambda: gds.kron_conjugate(b, p),
+        "dense Kronecker",
+        dense,
+        args,
+        near(dense()),
+    )
     shapes = [(10**5, 4, 4), (10**4, 6, 6), (10**4, 8, 8), (1000, 32, 32), (500, 500), (4, 4)]
     for shape in shapes[-1:] if args.quick else shapes:
         values = RNG.normal(size=shape)
@@ -58,7 +84,9 @@ def paper(args):
 def rotation(args):
     wide, a = RNG.normal(size=(20, 100 if args.quick else 10**6)), gds.random_orthogonal(20, rng=0)
     check = near(a @ wide)
-    yield versus("rotate, 20 × 10^6", lambda: gds.rotate(wide, rng=0), "one product", lambda: a @ wide, args, check)
+    yield versus(
+        "rotate, 20 × 10^6", lambda: gds.rotate(wide, rng=0), "one product", lambda: a @ wide, args, check
+    )
     n = 50 if args.quick else 2000
     x, u = RNG.normal(size=(n, 10)), gds.ones_basis(n)[:, 1:].copy()
 
@@ -69,7 +97,12 @@ def rotation(args):
     yield versus("rotate, 2,000 × 10", lambda: gds.rotate(x), "dense SciPy", dense, args, check)
     check = near(x.T @ x, lambda y: y[-1].T @ y[-1])
     yield versus(
-        "rotate, 1,000 copies of it", lambda: gds.rotate(x, n // 2), "a loop of our own", lambda: [gds.rotate(x) for _ in range(n // 2)], args, check
+        "rotate, 1,000 copies of it",
+        lambda: gds.rotate(x, n // 2),
+        "a loop of our own",
+        lambda: [gds.rotate(x) for _ in range(n // 2)],
+        args,
+        check,
     )
 
 
@@ -96,12 +129,24 @@ def training_step(function, x):
 def mixing(args):
     torch.manual_seed(0)
     x = torch.randn(64 if args.quick else 65_536, 4, 4, requires_grad=True)
-    maps = {"from_unconstrained": gds.from_unconstrained, "Cayley by a solve": cayley, "20 Sinkhorn iterations": sinkhorn}
+    maps = {
+        "from_unconstrained": gds.from_unconstrained,
+        "Cayley by a solve": cayley,
+        "20 Sinkhorn iterations": sinkhorn,
+    }
     _, seconds = harness.race({name: training_step(function, x) for name, function in maps.items()}, args)
     for name, function in maps.items():
         a = function(x).detach().double()
-        sums = {f"worst {what} sum error": float((a.sum(axis) - 1).abs().max()) for what, axis in (("row", -1), ("column", -2))}
-        yield {"map": name, "ms": seconds[name] * 1e3, "over ours": seconds[name] / seconds["from_unconstrained"], **sums}
+        sums = {
+            f"worst {what} sum error": float((a.sum(axis) - 1).abs().max())
+            for what, axis in (("row", -1), ("column", -2))
+        }
+        yield {
+            "map": name,
+            "ms": seconds[name] * 1e3,
+            "over ours": seconds[name] / seconds["from_unconstrained"],
+            **sums,
+        }
 
 
 def large_layers(args):
@@ -112,12 +157,23 @@ def large_layers(args):
         "orthogonal_gds": gds.nn.torch.orthogonal_gds(torch.nn.Linear(n, n)).parametrizations.weight[0],
         "torch's orthogonal": own.parametrizations.weight[0],
     }
-    steps = {name: training_step(function, (torch.randn(n, n) / n).requires_grad_()) for name, function in maps.items()}
+    steps = {
+        name: training_step(function, (torch.randn(n, n) / n).requires_grad_())
+        for name, function in maps.items()
+    }
     for name, seconds in harness.race(steps, args)[1].items():
         with torch.profiler.profile(profile_memory=True, acc_events=True) as profile:
             steps[name]()
-        events = sorted((e.start_ns(), e.nbytes()) for e in profile.profiler.kineto_results.events() if e.name() == "[memory]")
-        yield {"map": name, "ms": seconds * 1e3, "peak MB": float(np.cumsum([size for _, size in events]).max() / 1e6)}
+        events = sorted(
+            (e.start_ns(), e.nbytes())
+            for e in profile.profiler.kineto_results.events()
+            if e.name() == "[memory]"
+        )
+        yield {
+            "map": name,
+            "ms": seconds * 1e3,
+            "peak MB": float(np.cumsum([size for _, size in events]).max() / 1e6),
+        }
 
 
 def scaling(args):
@@ -125,9 +181,18 @@ def scaling(args):
         call = functools.partial(gds.rotate, RNG.normal(size=(10**power, 10)))
         yield f"rotate, 10^{power} × 10 (ms)", harness.race({"": call}, args)[1][""] * 1e3
     if not args.quick:
-        yield "rotate, 10^6 × 10 (GB)", peak_gb("gds.rotate(np.random.default_rng(0).normal(size=(10**6, 10)))")
-        yield "yang_baxter_error, n=16, exact (GB)", peak_gb("gds.yang_baxter_error(gds.yang_baxter(np.ones(16**2)))")
-        yield "yang_baxter_error, n=64, 8 probes (GB)", peak_gb("gds.yang_baxter_error(gds.yang_baxter(np.ones(64**2)), probes=8)")
+        yield (
+            "rotate, 10^6 × 10 (GB)",
+            peak_gb("gds.rotate(np.random.default_rng(0).normal(size=(10**6, 10)))"),
+        )
+        yield (
+            "yang_baxter_error, n=16, exact (GB)",
+            peak_gb("gds.yang_baxter_error(gds.yang_baxter(np.ones(16**2)))"),
+        )
+        yield (
+            "yang_baxter_error, n=64, 8 probes (GB)",
+            peak_gb("gds.yang_baxter_error(gds.yang_baxter(np.ones(64**2)), probes=8)"),
+        )
 
 
 def main():

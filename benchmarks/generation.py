@@ -51,7 +51,11 @@ def limits(n, count, flops, args):
 def headline(args, batch):
     a = np.ones((200 if args.quick else 2000,) * 2)
     flops = 2 * len(a) ** 3 / harness.race({"product": lambda: a @ a}, args)[1]["product"]
-    tables = {"Nanoseconds per matrix": [], "Our variants, and the machine's limits": [], "Seconds for the first call": []}
+    tables = {
+        "Nanoseconds per matrix": [],
+        "Our variants, and the machine's limits": [],
+        "Seconds for the first call": [],
+    }
     for n in SIZES[1:3] if args.quick else SIZES:
         count = batch(n)
         peers = {name: getattr(recipes, name)(n, count) for name in PEERS}
@@ -75,7 +79,9 @@ def headline(args, batch):
 
 def between(args, batch):
     for n in BETWEEN[:1] if args.quick else BETWEEN:
-        _, ns = nanoseconds({dtype: ours(n, batch(n), dtype=dtype) for dtype in ("float64", "float32")}, n, batch(n), args)
+        _, ns = nanoseconds(
+            {dtype: ours(n, batch(n), dtype=dtype) for dtype in ("float64", "float32")}, n, batch(n), args
+        )
         yield {"n": n, **ns, "float64 per entry": ns["float64"] / n**2}
 
 
@@ -119,27 +125,51 @@ def new_processes(args):
     for library in (name for name in PEERS if name in ("numpy", "torch")):
         setup = f"import gds_array, {library} as xp\nf = lambda k: gds_array.random_orthogonal(4, k, xp=xp, dtype='float64'); f(1)"
         for kernels, path in (("1", "kernel"), ("0", "portable")):
-            code = f"{setup}; before = peak(); a = f(10**7); print((peak() - before) / a.nbytes)"
-            yield f"peak memory over result, 10^7 at n=4, {library}, {path}", harness.in_new_process(code, GDS_ARRAY_KERNELS=kernels)
+            code = f"{setup}; from benchmarks.harness import peak; before = peak(); a = f(10**7); print((peak() - before) / a.nbytes)"
+            yield (
+                f"peak memory over result, 10^7 at n=4, {library}, {path}",
+                harness.in_new_process(code, GDS_ARRAY_KERNELS=kernels),
+            )
     for power in (6, 7, 8):
-        setup = f"import gds_array\nf = lambda: gds_array.random_orthogonal(4, 10**{power}, dtype='float32'); f()"
-        yield f"10^{power} float32 matrices at n=4 in one call (ns each)", timed("f()", setup) * 10 ** (9 - power)
+        setup = (
+            f"import gds_array\nf = lambda: gds_array.random_orthogonal(4, 10**{power}, dtype='float32'); f()"
+        )
+        yield (
+            f"10^{power} float32 matrices at n=4 in one call (ns each)",
+            timed("f()", setup) * 10 ** (9 - power),
+        )
 
 
 def plot(rows, path):
     figure, axes = plt.subplots(figsize=(7, 3.8), layout="constrained")
-    labels = {"paper": "paper's recipe (not uniform)", "scipy": "SciPy", "numpy": "NumPy QR", "torch": "torch QR", "jax": "JAX, jitted"}
+    labels = {
+        "paper": "paper's recipe (not uniform)",
+        "scipy": "SciPy",
+        "numpy": "NumPy QR",
+        "torch": "torch QR",
+        "jax": "JAX, jitted",
+    }
     sizes = [row["n"] for row in rows]
     for name in ("gds_array", *PEERS, "paper"):
         style = {"linewidth": 2.5, "color": "black"} if name == "gds_array" else {"linewidth": 1}
-        axes.loglog(sizes, [row["n"] ** 2 * 1e3 / row[name] for row in rows], ".-", label=labels.get(name, name), **style)
+        axes.loglog(
+            sizes,
+            [row["n"] ** 2 * 1e3 / row[name] for row in rows],
+            ".-",
+            label=labels.get(name, name),
+            **style,
+        )
     for row in rows:
         point = row["n"], row["n"] ** 2 * 1e3 / row["gds_array"]
-        axes.annotate(f"{row['speed-up']:.0f}×", point, xytext=(0, 6), textcoords="offset points", ha="center")
+        axes.annotate(
+            f"{row['speed-up']:.0f}×", point, xytext=(0, 6), textcoords="offset points", ha="center"
+        )
     axes.set_xticks(sizes, map(str, sizes))
     axes.set_xticks([], minor=True)
     axes.margins(y=0.12)
-    axes.set(xlabel="n", ylabel="million float64 entries per second", title="Speed-up over the fastest recipe")
+    axes.set(
+        xlabel="n", ylabel="million float64 entries per second", title="Speed-up over the fastest recipe"
+    )
     figure.legend(loc="outside right center", frameon=False)
     figure.savefig(path, dpi=110)
 

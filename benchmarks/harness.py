@@ -17,12 +17,10 @@ import numpy as np
 ROOT = Path(__file__).parent.parent
 
 
-def arguments(description, **extra):
+def arguments(description):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, default=Path("build/benchmarks"), help="folder for the results")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, only to see that it runs")
-    for name, options in extra.items():
-        parser.add_argument(f"--{name}", **options)
     return parser.parse_args()
 
 
@@ -65,23 +63,30 @@ def require_valid(a, shape):
     """Check with NumPy alone that a contender made orthogonal g.d.s. matrices, and different ones."""
     a = np.asarray(a)
     sample = a.reshape(-1, *a.shape[-2:])[:: max(1, a.size // 2**16)].astype(float)
-    error = np.max([abs(x).max() for x in (sample @ sample.mT - np.eye(shape[-1]), sample.sum(1) - 1, sample.sum(2) - 1)])
-    if a.shape != shape or not error < 1000 * np.finfo(a.dtype).eps or (len(sample) > 9 and np.ptp(sample, axis=0).max() == 0):
+    error = np.max(
+        [abs(x).max() for x in (sample @ sample.mT - np.eye(shape[-1]), sample.sum(1) - 1, sample.sum(2) - 1)]
+    )
+    if (
+        a.shape != shape
+        or not error < 1000 * np.finfo(a.dtype).eps
+        or (len(sample) > 9 and np.ptp(sample, axis=0).max() == 0)
+    ):
         raise AssertionError(f"wrong output: shape {a.shape}, error {error:.1e}")
 
 
-def in_new_process(code, **variables):
-    """What `code` prints, as a number. `peak()` gives its peak resident memory in bytes."""
-    # On Linux, ru_maxrss would include the parent's peak.
-    setup = """
 def peak():
-    import pathlib, re, resource
-    status = pathlib.Path("/proc/self/status")
-    if status.exists():
-        return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-"""
-    return float(subprocess.check_output([sys.executable, "-c", setup + code], env={**os.environ, **variables}, cwd=ROOT))
+    """The most memory that this process has held, in bytes."""
+    status = Path("/proc/self/status")
+    if status.exists():  # here ru_maxrss would include the parent's peak
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return importlib.import_module("resource").getrusage(0).ru_maxrss
+
+
+def in_new_process(code, **variables):
+    """What `code` prints, as a number."""
+    return float(
+        subprocess.check_output([sys.executable, "-c", code], env={**os.environ, **variables}, cwd=ROOT)
+    )
 
 
 def machine():
@@ -89,7 +94,9 @@ def machine():
     with contextlib.suppress(OSError, StopIteration):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         processor = next(line.split(":")[1].strip() for line in lines if line.startswith("model name"))
-        processor += " with AVX-512" if "avx512f" in str(lines) else " with AVX2" if "avx2" in str(lines) else ""
+        processor += (
+            " with AVX-512" if "avx512f" in str(lines) else " with AVX2" if "avx2" in str(lines) else ""
+        )
     versions = {"python": platform.python_version()}
     for name in ("numpy", "scipy", "numba", "torch", "jax"):
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
@@ -104,7 +111,11 @@ def cell(value):
 
 
 def table(rows):
-    lines = [list(rows[0]), ["---"] * len(rows[0]), *([cell(value) for value in row.values()] for row in rows)]
+    lines = [
+        list(rows[0]),
+        ["---"] * len(rows[0]),
+        *([cell(value) for value in row.values()] for row in rows),
+    ]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 

@@ -27,7 +27,9 @@ def scipy(n, count, dtype="float64", _device=None):
     from scipy.stats import ortho_group
 
     rng, u = np.random.default_rng(0), _columns(n, dtype)
-    return lambda: _embed(ortho_group.rvs(n - 1, count, rng).reshape(count, n - 1, n - 1).astype(dtype, copy=False), u)
+    return lambda: _embed(
+        ortho_group.rvs(n - 1, count, rng).reshape(count, n - 1, n - 1).astype(dtype, copy=False), u
+    )
 
 
 def numpy(n, count, dtype="float64", _device=None, xp=np):

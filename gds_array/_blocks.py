@@ -19,14 +19,20 @@ def take_basis(call: Intake, basis: Array, n: int) -> Array:
         return None
     xp, q = call.xp, call.matrices("basis")
     if q.shape[-1] != n:
-        raise ValueError(f"basis must have shape (..., {n}, {n}) to fit the other arguments, got {tuple(q.shape)}")
+        raise ValueError(
+            f"basis must have shape (..., {n}, {n}) to fit the other arguments, got {tuple(q.shape)}"
+        )
     if call.check:
         fixed, tolerance = xp.constant(q), call.tolerance("basis", n)
         first = norms.norm(xp, fixed[..., 0] - 1 / math.sqrt(n), -1)
         rule = "basis must be a ones basis"
-        call.require(first <= tolerance, f"{rule}, with first column 1/sqrt(n)", first, label="one that is off by ")
+        call.require(
+            first <= tolerance, f"{rule}, with first column 1/sqrt(n)", first, label="one that is off by "
+        )
         error = xp.max(xp.abs(xp.matmul(fixed.mT, fixed) - xp.eye(n)), axis=(-2, -1))
-        call.require(error <= tolerance, f"{rule}, which is orthogonal", error, label="an orthogonality error of ")
+        call.require(
+            error <= tolerance, f"{rule}, which is orthogonal", error, label="an orthogonality error of "
+        )
     return q
 
 
@@ -58,7 +64,9 @@ def ones_basis(n: int, *, xp: Any = None, dtype: DType = None, device: Device = 
         Shape `(n, n)`.
     """
     n, space = scalars.integer("n", n, 1), select.for_request(xp, dtype, device)
-    memory.require((n, n), space.result, space.capacity, "leave out basis=, which applies it without forming it")
+    memory.require(
+        (n, n), space.result, space.capacity, "leave out basis=, which applies it without forming it"
+    )
     if xp is not None and select.library_name(xp) == "dask":
         from gds_array._backends import dask
 

@@ -11,20 +11,33 @@ from gds_array._typing import Array, Key
 
 
 @torch.library.custom_op("gds_array::draw", mutates_args=())
-def _draw(key: torch.Tensor, start: list[int], shape: list[int], det: int, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+def _draw(
+    key: torch.Tensor, start: list[int], shape: list[int], det: int, dtype: torch.dtype, device: torch.device
+) -> torch.Tensor:
     xp, recipe = select.for_request(torch, dtype, device), Recipe(len(shape) == 3, shape[1], det)
     path = _kernels.select(xp, recipe) or sequence
     with xp.scope():
-        out: torch.Tensor = path.generate(xp, recipe, tuple(key.tolist()), start[0] << 32 | start[1], shape[0])
+        out: torch.Tensor = path.generate(
+            xp, recipe, tuple(key.tolist()), start[0] << 32 | start[1], shape[0]
+        )
     # Inductor assumes a dense result that starts its storage.
     return out.clone(memory_format=torch.contiguous_format) if out.storage_offset() else out.contiguous()
 
 
 @_draw.register_fake
-def _(key: torch.Tensor, start: list[int], shape: list[int], det: int, dtype: torch.dtype, device: torch.device) -> torch.Tensor:  # noqa: ARG001
+def _(
+    key: torch.Tensor, start: list[int], shape: list[int], det: int, dtype: torch.dtype, device: torch.device
+) -> torch.Tensor:
     return torch.empty(shape, dtype=dtype, device=device)
 
 
 def draw(xp: Namespace, recipe: Recipe, key: Key, start: int, count: int) -> Array:
     words = torch.tensor(key, dtype=torch.int64, device="cpu") if isinstance(key, tuple) else key
-    return _draw(words, [start // 2**32, start % 2**32], [count, *recipe.shape], recipe.det, xp.named(xp.result), xp.device)
+    return _draw(
+        words,
+        [start // 2**32, start % 2**32],
+        [count, *recipe.shape],
+        recipe.det,
+        xp.named(xp.result),
+        xp.device,
+    )

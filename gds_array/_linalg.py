@@ -61,7 +61,9 @@ def kron(a: Array, b: Array, *, check: bool = True) -> Array:
     a, b = call.take("a", 2), call.take("b", 2)
     shape = a.shape[-2] * b.shape[-2], a.shape[-1] * b.shape[-1]
     call.reserve(*shape)
-    return call.finish(call.xp.reshape(a[..., :, None, :, None] * b[..., None, :, None, :], (*call.batch, *shape)))
+    return call.finish(
+        call.xp.reshape(a[..., :, None, :, None] * b[..., None, :, None, :], (*call.batch, *shape))
+    )
 
 
 @entry(blocks=2)
@@ -90,7 +92,11 @@ def block_diag(*blocks: Array, check: bool = True) -> Array:
     bands, before = [], 0
     for part in parts:
         rows, columns = (*call.batch, part.shape[-2]), part.shape[-1]
-        pieces = xp.zeros((*rows, before)), xp.broadcast_to(part, (*rows, columns)), xp.zeros((*rows, width - before - columns))
+        pieces = (
+            xp.zeros((*rows, before)),
+            xp.broadcast_to(part, (*rows, columns)),
+            xp.zeros((*rows, width - before - columns)),
+        )
         bands.append(xp.concat(pieces, axis=-1))
         before += columns
     return call.finish(xp.concat(bands, axis=-2))

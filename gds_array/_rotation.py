@@ -40,7 +40,12 @@ def _span(call: Intake) -> Array:
     if design.shape[0] <= 1 or 0 in design.shape:
         return None
     stored = min(EPS[call.precision("keep", wide.working)], EPS["float32"])
-    k = wide.run(frames.span, wide.reshape(design, (design.shape[0], -1)), stored_eps=stored, smooth=wide.differentiable(design))
+    k = wide.run(
+        frames.span,
+        wide.reshape(design, (design.shape[0], -1)),
+        stored_eps=stored,
+        smooth=wide.differentiable(design),
+    )
     return call.xp.cast(k)
 
 
@@ -56,7 +61,9 @@ def _tall(xp: Namespace, table: Array, k: Array, key: Key, count: int) -> Array:
     n, columns = table.shape
     if n * columns >= 2**32:
         raise ValueError(f"x must have fewer than 2**32 entries when it is tall, got {n * columns}")
-    fixed, t = xp.run(frames.factor, table, k, smooth=xp.differentiable(table) or (k is not None and xp.differentiable(k)))
+    fixed, t = xp.run(
+        frames.factor, table, k, smooth=xp.differentiable(table) or (k is not None and xp.differentiable(k))
+    )
 
     def make(first: int, some: int) -> Array:
         normals = draw(xp, Recipe(False, n * columns), key, first, some)
@@ -84,7 +91,9 @@ def _dense(xp: Namespace, table: Array, k: Array, key: Key, count: int) -> Array
     return make(0, count) if columns >= n else _copies(xp, make, count, n * n)
 
 
-def _rotate(x: Array, keep: Array = None, *, size: Shape, axis: int, rng: Any, check: bool, tall: bool | None = None) -> Array:
+def _rotate(
+    x: Array, keep: Array = None, *, size: Shape, axis: int, rng: Any, check: bool, tall: bool | None = None
+) -> Array:
     call = Intake(check, {"x": x, **given(keep=keep)}, follow="x")
     xp, shape = call.xp.using(call.xp.working), tuple(call.raw("x").shape)
     axis = _axis(axis, shape)
@@ -107,7 +116,9 @@ def _rotate(x: Array, keep: Array = None, *, size: Shape, axis: int, rng: Any, c
     return call.finish(xp.moveaxis(xp.reshape(out, (*size, *moved.shape)), len(size), len(size) + axis), 0)
 
 
-def _rotate_chunks(x: Array, size: Any = None, *, axis: int = 0, keep: Array = None, rng: int, check: bool = True) -> Array:
+def _rotate_chunks(
+    x: Array, size: Any = None, *, axis: int = 0, keep: Array = None, rng: int, check: bool = True
+) -> Array:
     from gds_array._backends import dask
 
     arrays = [dask.as_lazy(name, value) for name, value in given(x=x, keep=keep).items()]

@@ -26,7 +26,17 @@ def _determinant(det: Any, n: int, max_angle: float | None) -> int:
     return int(det)
 
 
-def _make(xp: Namespace, key: Key, count: int, offsets: Array, *, n: int, det: int, max_angle: float | None, start: int) -> Array:
+def _make(
+    xp: Namespace,
+    key: Key,
+    count: int,
+    offsets: Array,
+    *,
+    n: int,
+    det: int,
+    max_angle: float | None,
+    start: int,
+) -> Array:
     if max_angle is None or n == 1:
         return draw(xp, Recipe(True, n, det), key, start, count, offsets)
     if n == 2:  # there is no plane to turn
@@ -90,18 +100,26 @@ def random_orthogonal(
     sign = _determinant(det, n, max_angle)
     source = keys.library(rng)
     library = source if xp is None else select.library_name(xp)
-    space = select.for_request(xp, dtype, keys.home(rng) if device is None and library == source else device, source)
+    space = select.for_request(
+        xp, dtype, keys.home(rng) if device is None and library == source else device, source
+    )
     if library != "dask":
         remedy = "draw it in parts with start=, use xp=dask.array, or write it with python -m gds_array --out"
         memory.require((*shape, n, n), space.result, space.capacity, remedy)
     scalars.integer("n", n, 1, LARGEST_N)
     if start >= POSITIONS or start + math.prod(shape) > POSITIONS:
-        raise ValueError(f"start and size must keep every position below 2**64, got start={start} and size={size}")
+        raise ValueError(
+            f"start and size must keep every position below 2**64, got start={start} and size={size}"
+        )
     key = keys.take(space, rng)
     if library == "dask":
         from gds_array._backends import dask
 
-        part = functools.partial(random_orthogonal, n, rng=keys.as_seed(key), det=det, max_angle=max_angle, dtype=space.result)
+        part = functools.partial(
+            random_orthogonal, n, rng=keys.as_seed(key), det=det, max_angle=max_angle, dtype=space.result
+        )
         return dask.sequence(part, start, shape, (n, n), space.result)
     with space.scope():
-        return space.distribute(functools.partial(_make, n=n, det=sign, max_angle=max_angle, start=start), key, shape, (n, n))
+        return space.distribute(
+            functools.partial(_make, n=n, det=sign, max_angle=max_angle, start=start), key, shape, (n, n)
+        )

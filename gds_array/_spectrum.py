@@ -14,7 +14,9 @@ _ABSENT = 4.0  # sorts after every angle
 
 
 @entry(angles=1, basis=2)
-def from_angles(angles: Array, *, plus_ones: int = 1, minus_ones: int = 0, basis: Array = None, check: bool = True) -> Array:
+def from_angles(
+    angles: Array, *, plus_ones: int = 1, minus_ones: int = 0, basis: Array = None, check: bool = True
+) -> Array:
     """Build a matrix with eigenvalues 1, -1 and `exp(±i angles)` (Algorithm 4).
 
     >>> gds.from_angles([2 * np.pi / 3]).round(12) + 0
@@ -35,7 +37,10 @@ def from_angles(angles: Array, *, plus_ones: int = 1, minus_ones: int = 0, basis
     Returns:
         Shape `(..., n, n)`, where `n = plus_ones + minus_ones + 2 * m`.
     """
-    plus_ones, minus_ones = scalars.integer("plus_ones", plus_ones, 1), scalars.integer("minus_ones", minus_ones, 0)
+    plus_ones, minus_ones = (
+        scalars.integer("plus_ones", plus_ones, 1),
+        scalars.integer("minus_ones", minus_ones, 0),
+    )
     call = Intake(check, {"angles": angles, **given(basis=basis)})
     xp, angles = call.xp, call.take("angles", 1)
     *batch, m = angles.shape
@@ -102,9 +107,16 @@ def from_eigenvalues(eigenvalues: Array, *, basis: Array = None, check: bool = T
     plus, minus = ~(above | below) & (re > 0), ~(above | below) & (re <= 0)
     angle = xp.atan2(xp.abs(im), re)
     if check:
-        call.require(xp.abs(xp.hypot(re, im) - 1) <= tolerance, "eigenvalues must lie on the unit circle", z, 1)
+        call.require(
+            xp.abs(xp.hypot(re, im) - 1) <= tolerance, "eigenvalues must lie on the unit circle", z, 1
+        )
         lonely = _unpaired(xp, xp.constant(angle), above, below, tolerance)
         call.require(~lonely, "eigenvalues must each come with their conjugate", z, 1, "no conjugate for ")
         nearest = xp.min(angle, axis=-1) * (180 / math.pi)
-        call.require(xp.any(plus, axis=-1), "eigenvalues must include 1", nearest, label="a smallest angle in degrees of ")
+        call.require(
+            xp.any(plus, axis=-1),
+            "eigenvalues must include 1",
+            nearest,
+            label="a smallest angle in degrees of ",
+        )
     return assemble(call, xp.run(_block, angle, plus, minus), q)

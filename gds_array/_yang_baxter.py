@@ -79,7 +79,9 @@ def kron_conjugate(b: Array, p: Array, *, check: bool = True) -> Array:
     xp, b, p = call.xp, call.matrices("b"), call.matrices("p")
     n = p.shape[-1]
     if b.shape[-1] != n * n:
-        raise ValueError(f"b must have shape (..., {n * n}, {n * n}) for p of order {n}, got {tuple(b.shape)}")
+        raise ValueError(
+            f"b must have shape (..., {n * n}, {n * n}) for p of order {n}, got {tuple(b.shape)}"
+        )
     call.reserve(n * n, n * n)
     p = p / norms.magnitude(xp, p, (-2, -1))  # the scale cancels, but its square could overflow
     # Mere scaling of rows or columns must not count as singularity.
@@ -88,7 +90,12 @@ def kron_conjugate(b: Array, p: Array, *, check: bool = True) -> Array:
     balanced = p / rows / columns
     if check:
         ratio = xp.run(_reciprocal_condition, balanced)
-        call.require(ratio > n * xp.eps, "p must be invertible", ratio, label="a singular matrix, with reciprocal condition number ")
+        call.require(
+            ratio > n * xp.eps,
+            "p must be invertible",
+            ratio,
+            label="a singular matrix, with reciprocal condition number ",
+        )
     return call.finish(xp.run(kronecker.conjugate, b, p, xp.inverse(balanced) / columns.mT / rows.mT))
 
 

@@ -92,7 +92,9 @@ class Backend:
     def owns(self, x):
         like = self.array([0.0])
         same_kind = isinstance(x, type(like)) or (self.library == "numpy" and isinstance(x, np.generic))
-        return same_kind and x.device == like.device and x.dtype in (like.dtype, self.array([0], "bool").dtype)
+        return (
+            same_kind and x.device == like.device and x.dtype in (like.dtype, self.array([0], "bool").dtype)
+        )
 
     def close(self, actual, expected, ulps=100):
         """Assert the same shape, and values within `ulps` roundings of 1."""

@@ -71,18 +71,24 @@ CASES = {
     "is_gds": Case(gds.is_gds, {"a": valid(3)}, checks=False, smooth=False),
     "is_orthogonal_gds": Case(gds.is_orthogonal_gds, {"a": valid(3)}, checks=False, smooth=False),
     "yang_baxter_error": Case(gds.yang_baxter_error, {"a": uniform(4, 4)}, checks=False),
-    "yang_baxter_error-probes": Case(gds.yang_baxter_error, {"a": uniform(4, 4)}, {"probes": 2, "rng": 0}, checks=False),
+    "yang_baxter_error-probes": Case(
+        gds.yang_baxter_error, {"a": uniform(4, 4)}, {"probes": 2, "rng": 0}, checks=False
+    ),
     "symmetric_3x3": Case(gds.symmetric_3x3, {"z": uniform()}, integers=([0, 1],)),
     "symmetric_3x3_unstable": Case(gds.symmetric_3x3_unstable, {"z": uniform()}, integers=([0, 1],)),
     "ones_basis_from": Case(gds.ones_basis_from, {"x": normal(3, 3)}),
     "from_block": Case(gds.from_block, {"x": normal(2, 2)}),
-    "from_block-basis": Case(gds.from_block, {"x": normal(2, 2), "basis": basis(3)}, integers=(np.eye(0, dtype=int), [[1]])),
+    "from_block-basis": Case(
+        gds.from_block, {"x": normal(2, 2), "basis": basis(3)}, integers=(np.eye(0, dtype=int), [[1]])
+    ),
     "to_block": Case(gds.to_block, {"a": valid(3)}, integers=(SWAP,)),
     "to_block-basis": Case(gds.to_block, {"a": valid(3), "basis": basis(3)}, integers=([[1]], [[1]])),
     "from_angles": Case(gds.from_angles, {"angles": normal(2)}, {"minus_ones": 1}),
     "from_eigenvalues": Case(gds.from_eigenvalues, {"eigenvalues": spectrum}, integers=([1, -1, 1],)),
     "scaled_swap": Case(gds.scaled_swap, {"d": normal(4)}),
-    "kron_conjugate": Case(gds.kron_conjugate, {"b": normal(4, 4), "p": lambda rng: linalg.expm(uniform(2, 2)(rng))}),
+    "kron_conjugate": Case(
+        gds.kron_conjugate, {"b": normal(4, 4), "p": lambda rng: linalg.expm(uniform(2, 2)(rng))}
+    ),
     "yang_baxter": Case(gds.yang_baxter, {"d": signs, "basis": basis(2)}, integers=([1], [[1]])),
     "nearest_gds": Case(gds.nearest_gds, {"a": normal(3, 3)}),
     "nearest_orthogonal": Case(gds.nearest_orthogonal, {"a": normal(4, 4)}),
@@ -94,5 +100,7 @@ CASES = {
     "block_diag": Case(gds.linalg.block_diag, {"blocks[0]": normal(2, 3), "blocks[1]": normal(1, 1)}),
     "rotate": Case(gds.rotate, {"x": normal(5, 2)}, {"rng": 0}, batched=False),
     "rotate-keep": Case(gds.rotate, {"x": normal(6, 2), "keep": normal(6, 2)}, {"rng": 0}, batched=False),
-    "rotate-tall": Case(gds.rotate, {"x": normal(35, 2), "keep": normal(35, 1)}, {"rng": 0, "size": 2}, batched=False),
+    "rotate-tall": Case(
+        gds.rotate, {"x": normal(35, 2), "keep": normal(35, 1)}, {"rng": 0, "size": 2}, batched=False
+    ),
 }

@@ -15,7 +15,12 @@ from hypothesis import HealthCheck, settings
 import gds_array as gds
 
 settings.register_profile(
-    "quick", max_examples=30, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    "quick",
+    max_examples=30,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
 
@@ -34,11 +39,15 @@ def pytest_generate_tests(metafunc):
     """`b` runs over all backends, or those whose names start as in `@pytest.mark.only(...)`."""
     if "b" in metafunc.fixturenames:
         only = metafunc.definition.get_closest_marker("only")
-        names = [name for name in NAMES if only is None or name.startswith(only.args) or name.endswith(only.args)]
+        names = [
+            name for name in NAMES if only is None or name.startswith(only.args) or name.endswith(only.args)
+        ]
         absent = [needs_gpu(name) and not has_gpu(name.split("-")[0]) for name in names]
         skip = pytest.mark.skip(reason="no GPU")
         metafunc.parametrize(
-            "b", [pytest.param(name, marks=[skip] * gone) for name, gone in zip(names, absent, strict=True)], indirect=True
+            "b",
+            [pytest.param(name, marks=[skip] * gone) for name, gone in zip(names, absent, strict=True)],
+            indirect=True,
         )
 
 

@@ -40,12 +40,16 @@ def python(code, cwd=PACKAGE.parent, **variables):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("n", [*range(2, 44), 48, 49, 50, 64, 65, 66, 97, 130, 257, launch.LARGEST_STRIPS + 1])
+@pytest.mark.parametrize(
+    "n", [*range(2, 44), 48, 49, 50, 64, 65, 66, 97, 130, 257, launch.LARGEST_STRIPS + 1]
+)
 def test_matrices_equal_the_portable_ones(n, dtype):
     xp, count = select.for_request(np, dtype, None), 67 if n < 40 else 3 if n < 300 else 1
     for det in (0, 1, -1):
         arguments = xp, Recipe(True, n, det), (2**32 - 1, n), 2**63 - 2, count
-        np.testing.assert_allclose(launch.generate(*arguments), sequence.generate(*arguments), atol=300 * xp.eps, rtol=0)
+        np.testing.assert_allclose(
+            launch.generate(*arguments), sequence.generate(*arguments), atol=300 * xp.eps, rtol=0
+        )
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -53,7 +57,9 @@ def test_matrices_equal_the_portable_ones(n, dtype):
 def test_normals_equal_the_portable_ones(length, count, dtype):
     xp = select.for_request(np, dtype, None)
     arguments = xp, Recipe(False, length), (1, 2), 2**32 - 2, count
-    np.testing.assert_allclose(launch.generate(*arguments), sequence.generate(*arguments), atol=100 * xp.eps, rtol=0)
+    np.testing.assert_allclose(
+        launch.generate(*arguments), sequence.generate(*arguments), atol=100 * xp.eps, rtol=0
+    )
 
 
 @pytest.mark.parametrize("xp", [np, torch, jnp])
@@ -79,7 +85,9 @@ def test_switches(monkeypatch):
         pass
 
 
-@pytest.mark.parametrize("variable", ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"])
+@pytest.mark.parametrize(
+    "variable", ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"]
+)
 def test_thread_count_obeys_variables_and_changes_no_bit(monkeypatch, variable):
     expected, started, start = gds.random_orthogonal(5, 100_001, rng=1), [], threading.Thread.start
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)

@@ -54,7 +54,12 @@ def smallest_p_value(a, det=None):
     if det:
         blocks[:, 0] *= det * np.sign(np.linalg.det(blocks))[:, None]
     # Rounding merges the atoms that a trace has at n = 3.
-    statistics = [lambda a: trace(a).round(4), lambda a: trace(a @ a).round(4), lambda a: a[:, 0, 0], lambda a: a[:, -1, 1]]
+    statistics = [
+        lambda a: trace(a).round(4),
+        lambda a: trace(a @ a).round(4),
+        lambda a: a[:, 0, 0],
+        lambda a: a[:, -1, 1],
+    ]
     reference = embed(blocks)
     return min(stats.ks_2samp(f(a), f(reference), method="asymp").pvalue for f in statistics)
 
@@ -116,7 +121,10 @@ def test_small_rotations_turn_no_vector_further(b, n, max_angle):
     a = gds.random_orthogonal(n, 200, rng=0, max_angle=max_angle, **b.options)
     b.valid(a)
     b.close(np.linalg.det(host(a)), np.ones(200))
-    chord, limit = np.linalg.norm(host(a) - np.eye(n), 2, axis=(1, 2)).max(), 2 * np.sin(max_angle / 2) * (n > 2)
+    chord, limit = (
+        np.linalg.norm(host(a) - np.eye(n), 2, axis=(1, 2)).max(),
+        2 * np.sin(max_angle / 2) * (n > 2),
+    )
     assert 0.95 * limit <= chord <= limit + 20 * b.eps * (limit > 0)
 
 

@@ -21,11 +21,15 @@ def route(request, monkeypatch):
 
 
 @pytest.mark.usefixtures("route")
-@pytest.mark.parametrize("shape", [(1, 1), (1, 3), (3, 1), (4, 4), (6, 3), (3, 5), (7, 7), (8, 2), (2, 7)], ids=str)
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (1, 3), (3, 1), (4, 4), (6, 3), (3, 5), (7, 7), (8, 2), (2, 7)], ids=str
+)
 def test_qr_has_lapacks_signs_at_any_rank_and_scale(b, shape):
     x, large = RNG(0).normal(size=shape), 1e200 if b.bits == 64 else 1e30
     scales = np.array([1, 1, 1, 1, 1, large, 1 / large, 1])[:, None, None]
-    stack = np.array([x, np.triu(x), 0 * x, -np.eye(*shape), x * (np.arange(shape[1]) > 0), x, x, x[:, :1] * x[:1]])
+    stack = np.array(
+        [x, np.triu(x), 0 * x, -np.eye(*shape), x * (np.arange(shape[1]) > 0), x, x, x[:, :1] * x[:1]]
+    )
     q, r = map(host, gds.linalg.qr(b.array(stack * scales)))
     b.close(q @ r / scales, stack)
     b.close(q.mT @ q, np.broadcast_to(np.eye(min(shape)), (8, min(shape), min(shape))))
@@ -36,7 +40,10 @@ def test_qr_has_lapacks_signs_at_any_rank_and_scale(b, shape):
         b.close(r[i] / scales[i], expected[1])
 
 
-@given(hnp.arrays(float, hnp.array_shapes(min_dims=2, max_dims=2, max_side=5), elements=st.integers(-3, 3)), st.integers(-200, 200))
+@given(
+    hnp.arrays(float, hnp.array_shapes(min_dims=2, max_dims=2, max_side=5), elements=st.integers(-3, 3)),
+    st.integers(-200, 200),
+)
 def test_qr_of_large_batches_with_graded_columns(x, exponent):
     scales = np.logspace(0, exponent, x.shape[1])
     q, r = gds.linalg.qr(np.broadcast_to(x * scales, (5000, *x.shape)))
@@ -75,6 +82,10 @@ def test_qr_of_many_tiles_equals_lapack(b, shape):
     scales = np.array([1, 1e200, 1e-200] if b.bits == 64 else [1, 1e30, 1e-30])[:, None, None, None]
     (q, r), expected = gds.linalg.qr(b.array((x * scales).mT).mT), np.linalg.qr(x)
     # A pivot within rounding of zero, which is rare, may take either sign.
-    assert np.mean(abs(host(q) - expected.Q) > 200 * b.eps) + np.mean(abs(host(r) / scales - expected.R) > 2000 * b.eps) < 1e-4
+    assert (
+        np.mean(abs(host(q) - expected.Q) > 200 * b.eps)
+        + np.mean(abs(host(r) / scales - expected.R) > 2000 * b.eps)
+        < 1e-4
+    )
     b.close(host(q)[0, :3], expected.Q[0, :3])
     b.close(host(q) @ (host(r) / scales), x, 200)

@@ -14,7 +14,9 @@ from gds_array.nn.jax import apply_mixer, init_mixer, initializer
 
 def test_initializer_in_flax_layers():
     dense = linen.Dense(5, kernel_init=initializer(det=-1))
-    first, second = (jax.jit(dense.init)(jax.random.key(seed), jnp.ones(5))["params"]["kernel"] for seed in (0, 1))
+    first, second = (
+        jax.jit(dense.init)(jax.random.key(seed), jnp.ones(5))["params"]["kernel"] for seed in (0, 1)
+    )
     assert gds.is_orthogonal_gds(first)
     assert np.linalg.det(first) == pytest.approx(-1, abs=1e-5)
     assert not np.allclose(first, second)

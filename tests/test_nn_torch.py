@@ -24,7 +24,9 @@ def _seeded():
 
 
 def model():
-    return nn.Sequential(RandomRotation(), orthogonal_gds(nn.Linear(3, 3, bias=False)), Mixer(4), Mixer(4, features=3))
+    return nn.Sequential(
+        RandomRotation(), orthogonal_gds(nn.Linear(3, 3, bias=False)), Mixer(4), Mixer(4, features=3)
+    )
 
 
 def train(net, optimiser, steps):
@@ -48,7 +50,9 @@ def test_parametrization_starts_from_the_nearest_matrix():
 @pytest.mark.parametrize("n", [1, 2, 3, 4, 12])
 def test_any_valid_matrix_can_be_assigned(b, n):
     layer = orthogonal_gds(nn.Linear(n, n, dtype=b.dtype, device=b.device))
-    permutations = [np.eye(n)[list(order)] for order in itertools.islice(itertools.permutations(range(n)), 24)]
+    permutations = [
+        np.eye(n)[list(order)] for order in itertools.islice(itertools.permutations(range(n)), 24)
+    ]
     for a in [2 / n - np.eye(n), *permutations, *(specification.matrix(n, seed) for seed in range(6))]:
         layer.weight = b.array(a)
         b.close(layer.weight, a)
@@ -57,7 +61,11 @@ def test_any_valid_matrix_can_be_assigned(b, n):
 def test_refusals():
     layer = orthogonal_gds(nn.Linear(3, 3))
     before = layer.weight
-    for bad, message in [(-torch.eye(3), "must be orthogonal"), (torch.eye(3) / 0, "must be orthogonal"), (torch.eye(3, 4), "shape")]:
+    for bad, message in [
+        (-torch.eye(3), "must be orthogonal"),
+        (torch.eye(3) / 0, "must be orthogonal"),
+        (torch.eye(3, 4), "shape"),
+    ]:
         with pytest.raises(ValueError, match=message):
             layer.weight = bad
     assert torch.equal(layer.weight, before)
@@ -93,8 +101,14 @@ def test_mixer_starts_at_the_identity_and_follows_its_definition(features, axis)
     for parameter in mixer.parameters():
         parameter.normal_()
     for token, found in zip(x.movedim(axis, -2), mixer(x).movedim(axis, -2), strict=True):
-        own = 0 if features is None else (token.ravel() @ mixer.projection).reshape(4, 4) / (token.square().sum() + 16e-6).sqrt()
-        np.testing.assert_allclose(found, definition((mixer.weight + own).numpy()) @ token.numpy(), atol=1e-13)
+        own = (
+            0
+            if features is None
+            else (token.ravel() @ mixer.projection).reshape(4, 4) / (token.square().sum() + 16e-6).sqrt()
+        )
+        np.testing.assert_allclose(
+            found, definition((mixer.weight + own).numpy()) @ token.numpy(), atol=1e-13
+        )
     mixer.reset_parameters()
     assert torch.equal(mixer(x), x)
 
@@ -123,8 +137,13 @@ def test_training_keeps_the_constraints_and_resumes_exactly():
 
 @pytest.mark.only("torch")
 def test_golden_checkpoint(b):
-    golden, net = json.loads((Path(__file__).parent / "golden" / "checkpoint.json").read_text()), model().double()
-    net.load_state_dict({name: torch.from_numpy(np.array(value)) for name, value in golden["state"].items()}, strict=True)
+    golden, net = (
+        json.loads((Path(__file__).parent / "golden" / "checkpoint.json").read_text()),
+        model().double(),
+    )
+    net.load_state_dict(
+        {name: torch.from_numpy(np.array(value)) for name, value in golden["state"].items()}, strict=True
+    )
     net.to(b.device, b.dtype)
     for expected in golden["outputs"]:
         b.close(net(b.array(np.sin(np.arange(60.0) ** 2).reshape(5, 4, 3)))[0], expected)
@@ -138,7 +157,9 @@ def test_survives_copies_casts_and_transforms(compiled):
     function = compiled(copy.deepcopy(net))
     torch.testing.assert_close([function(x), function(x)], expected)
     torch.testing.assert_close(copy.deepcopy(net).double()(x.double()).float(), expected[0])
-    torch.testing.assert_close(copy.deepcopy(net).bfloat16()(x.bfloat16()).float(), expected[0], atol=0.1, rtol=0)
+    torch.testing.assert_close(
+        copy.deepcopy(net).bfloat16()(x.bfloat16()).float(), expected[0], atol=0.1, rtol=0
+    )
     assert copy.deepcopy(net).to("meta")(x.to("meta")).shape == x.shape
     mixers, weight = pickle.loads(pickle.dumps(net[2:])), net[1].weight
     with torch.autocast("cpu"):

@@ -19,7 +19,9 @@ PAPER = json.loads((Path(__file__).parent / "paper-cases.json").read_text())
 RNG = np.random.default_rng
 
 
-@pytest.mark.parametrize("case", PAPER, ids=[f"{i}-algorithm-{case['algorithm']}" for i, case in enumerate(PAPER)])
+@pytest.mark.parametrize(
+    "case", PAPER, ids=[f"{i}-algorithm-{case['algorithm']}" for i, case in enumerate(PAPER)]
+)
 def test_appendix_cases(b, case):
     c = {name: b.array(value) for name, value in case.items() if name not in ("algorithm", "r", "p")}
     match case["algorithm"]:
@@ -29,14 +31,21 @@ def test_appendix_cases(b, case):
             # Where the printed form cancels, it follows the last bit of z, so float32 cannot match.
             if b.bits == 64:
                 b.close(gds.symmetric_3x3_unstable(c["z"]), case["A"])
-            b.close(gds.symmetric_3x3(c["z"], root="smaller"), case["A"], 100 + 1e-15 / b.eps / (abs(case["z"]) or 1))
+            b.close(
+                gds.symmetric_3x3(c["z"], root="smaller"),
+                case["A"],
+                100 + 1e-15 / b.eps / (abs(case["z"]) or 1),
+            )
         case "2":
             b.close(gds.ones_basis_from(c["X"]), case["Q"])
         case "3":
             b.close(gds.from_block(c["W"], basis=c["Q"]), case["A"])
             b.close(gds.to_block(c["A"], basis=c["Q"]), case["W"])
         case "4":
-            b.close(gds.from_angles(c["angles"], plus_ones=case["r"], minus_ones=case["p"], basis=c["Q"]), case["A"])
+            b.close(
+                gds.from_angles(c["angles"], plus_ones=case["r"], minus_ones=case["p"], basis=c["Q"]),
+                case["A"],
+            )
         case "5":
             b.close(gds.scaled_swap(c["d"]), case["A"])
         case _:
@@ -80,7 +89,11 @@ def test_default_basis(b, n):
 @pytest.mark.parametrize("copies", [1, 300])
 def test_ones_basis_from_any_rank_and_scale(b, n, copies):
     x, large = RNG(0).normal(size=(n, n)), 1e200 if b.bits == 64 else 1e30
-    q = host(gds.ones_basis_from(b.array([x, x * large, x / large, 0 * x, 1 + 0 * x, np.outer(x[0], x[0])] * copies)))
+    q = host(
+        gds.ones_basis_from(
+            b.array([x, x * large, x / large, 0 * x, 1 + 0 * x, np.outer(x[0], x[0])] * copies)
+        )
+    )
     b.close(q[..., 0], np.full((6 * copies, n), n**-0.5))
     b.close(q.mT @ q, np.broadcast_to(np.eye(n), q.shape))
     b.close(q[1:3], q[[0, 0]])
@@ -99,14 +112,26 @@ def distance(found, expected):
 
 @pytest.mark.parametrize(
     ("angles", "plus", "minus"),
-    [([], 1, 0), ([], 1, 1), ([], 3, 0), ([0.5, 2], 1, 0), ([1, 1, 1], 2, 3), ([0, np.pi, -7], 1, 1), ([1e-3], 2, 0)],
+    [
+        ([], 1, 0),
+        ([], 1, 1),
+        ([], 3, 0),
+        ([0.5, 2], 1, 0),
+        ([1, 1, 1], 2, 3),
+        ([0, np.pi, -7], 1, 1),
+        ([1e-3], 2, 0),
+    ],
 )
 def test_prescribed_spectra(b, angles, plus, minus):
     z = np.exp(1j * np.array(angles))
     spectrum = np.concatenate([z, z.conj(), [1] * plus, [-1] * minus])
     a = gds.from_angles(b.array(angles), plus_ones=plus, minus_ones=minus)
     noisy = np.linalg.eigvals(host(a).astype(f"float{b.bits}"))
-    for matrix in (a, gds.from_eigenvalues(b.array(RNG(0).permutation(spectrum))), gds.from_eigenvalues(b.array(noisy))):
+    for matrix in (
+        a,
+        gds.from_eigenvalues(b.array(RNG(0).permutation(spectrum))),
+        gds.from_eigenvalues(b.array(noisy)),
+    ):
         b.valid(matrix)
         assert distance(np.linalg.eigvals(host(matrix)), spectrum) < 100 * b.eps
 
@@ -139,7 +164,9 @@ def test_a_generic_matrix_fails_the_equation_by_the_right_amount(b, scale):
     a = specification.matrix(9, 0)
     expected = braid_residual(a)
     assert expected > 1
-    assert float(gds.yang_baxter_error(b.array(a * scale))) / scale**3 == pytest.approx(expected, rel=100 * b.eps)
+    assert float(gds.yang_baxter_error(b.array(a * scale))) / scale**3 == pytest.approx(
+        expected, rel=100 * b.eps
+    )
     estimate = gds.yang_baxter_error(b.array(a * scale), probes=400, rng=0)
     assert float(estimate) / scale**3 == pytest.approx(expected, rel=0.03)
 
@@ -161,7 +188,16 @@ def test_errors_follow_their_definitions(b):
 def test_predicates_tell_the_conditions_apart(b):
     good = specification.matrix(5, 0)
     only_rows = good + 0.1 * (np.eye(5, 5, 1) - np.eye(5) * [1, 1, 1, 1, 0])
-    a = b.array([good, np.full((5, 5), 0.2), stats.ortho_group.rvs(5, random_state=0), only_rows, only_rows.T, good + 1000 * b.eps])
+    a = b.array(
+        [
+            good,
+            np.full((5, 5), 0.2),
+            stats.ortho_group.rvs(5, random_state=0),
+            only_rows,
+            only_rows.T,
+            good + 1000 * b.eps,
+        ]
+    )
     assert host(gds.is_gds(a)).tolist() == [True, True, False, False, False, False]
     assert host(gds.is_orthogonal_gds(a)).tolist() == [True, False, False, False, False, False]
     assert host(gds.is_orthogonal_gds(a, atol=0.01)).tolist() == [True, False, False, False, False, True]
@@ -181,7 +217,10 @@ def test_predicates_tell_the_conditions_apart(b):
         (lambda v: gds.from_eigenvalues(v([])), "must include 1"),
         (lambda v: gds.from_angles(v([1]), plus_ones=0), "plus_ones must be at least 1"),
         (lambda v: gds.from_block(v([[1]]), basis=v(np.eye(2))), "ones basis, with first column"),
-        (lambda v: gds.from_block(v([[1]]), basis=v(np.full((2, 2), 0.5**0.5))), "ones basis, which is orthogonal"),
+        (
+            lambda v: gds.from_block(v([[1]]), basis=v(np.full((2, 2), 0.5**0.5))),
+            "ones basis, which is orthogonal",
+        ),
         (lambda v: gds.from_angles(v([1]), basis=v(np.eye(2))), r"basis must have shape \(..., 3, 3\)"),
         (lambda v: gds.from_block(v(np.ones((2, 3)))), r"x must have shape \(..., n, n\), got \(2, 3\)"),
         (lambda v: gds.to_block(v([np.eye(2), [[1, 0], [1, 0]]])), r"a must be g\.d\.s.* at index 1"),

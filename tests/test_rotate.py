@@ -85,13 +85,19 @@ def test_keep_takes_a_design_as_statisticians_write_it(b, n):
     expected = gds.rotate(x, keep=minimal, rng=0)
     np.testing.assert_allclose(minimal.T @ expected, minimal.T @ x, atol=1e-12)
     np.testing.assert_allclose(gram(expected), gram(x), atol=1e-12)
-    for design in (np.c_[np.ones(n), age, dummies, 0 * age], minimal * [1e12, 1e-12, 1], np.c_[minimal, 0.3 * age + 0.1]):
+    for design in (
+        np.c_[np.ones(n), age, dummies, 0 * age],
+        minimal * [1e12, 1e-12, 1],
+        np.c_[minimal, 0.3 * age + 0.1],
+    ):
         b.close(gds.rotate(b.array(x), keep=b.array(design), rng=0), expected, 2000)
 
 
 def test_keep_with_a_large_offset_or_full_rank():
     x, time = RNG(0).normal(size=(TALL, 2)), np.arange(TALL)
-    np.testing.assert_allclose(gds.rotate(x, keep=1.7e9 + time, rng=0), gds.rotate(x, keep=time, rng=0), atol=1e-12)
+    np.testing.assert_allclose(
+        gds.rotate(x, keep=1.7e9 + time, rng=0), gds.rotate(x, keep=time, rng=0), atol=1e-12
+    )
     np.testing.assert_allclose(gds.rotate(x, keep=RNG(1).normal(size=(TALL, 100))), x, atol=1e-11)
 
 
@@ -166,4 +172,6 @@ def test_repair_of_rank_deficient_and_valid_input(b, n):
 
 
 def test_nearest_orthogonal_has_a_gradient_at_a_valid_matrix():
-    assert torch.autograd.gradcheck(gds.nearest_orthogonal, torch.eye(4, dtype=torch.float64, requires_grad=True))
+    assert torch.autograd.gradcheck(
+        gds.nearest_orthogonal, torch.eye(4, dtype=torch.float64, requires_grad=True)
+    )

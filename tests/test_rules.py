@@ -15,7 +15,9 @@ from cases import CASES
 import gds_array as gds
 
 every = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
-batched = pytest.mark.parametrize("case", [pytest.param(case, id=name) for name, case in CASES.items() if case.batched])
+batched = pytest.mark.parametrize(
+    "case", [pytest.param(case, id=name) for name, case in CASES.items() if case.batched]
+)
 
 
 def same(found, expected, tolerance=1e-12):
@@ -30,7 +32,9 @@ def test_the_table_holds_every_public_function():
     assert public - without_arrays == {case.function for case in CASES.values()}
 
 
-@pytest.mark.parametrize("module", [gds, gds.linalg, gds.nn.torch, gds.nn.jax], ids=lambda module: module.__name__)
+@pytest.mark.parametrize(
+    "module", [gds, gds.linalg, gds.nn.torch, gds.nn.jax], ids=lambda module: module.__name__
+)
 def test_nothing_is_exported_by_accident(module):
     assert sorted(name for name in vars(module) if not name.startswith("_")) == sorted(module.__all__)
 
@@ -52,11 +56,15 @@ def test_keeps_library_device_dtype_and_inputs(b, case):
 def test_works_matrix_by_matrix(b, case, batch):
     values, form = case.inputs(*batch), case(*case.inputs())
     singles = [case(*(value[index] for value in values)) for index in np.ndindex(batch)]
-    expected = [np.reshape([single[i] for single in singles], batch + like.shape) for i, like in enumerate(form)]
+    expected = [
+        np.reshape([single[i] for single in singles], batch + like.shape) for i, like in enumerate(form)
+    ]
     same(case(*map(b.array, values)), expected)
 
 
-@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.batched and len(case.arguments) == 2])
+@pytest.mark.parametrize(
+    "name", [name for name, case in CASES.items() if case.batched and len(case.arguments) == 2]
+)
 def test_batch_axes_broadcast(name):
     case = CASES[name]
     x, y = case.inputs(3, 1)[0], case.inputs(2)[1]
@@ -94,7 +102,9 @@ def test_accepts_any_form_of_host_data(case, form):
 @every
 @pytest.mark.parametrize(("xp", "default"), [(np, np.float64), (torch, torch.float32), (jnp, jnp.float32)])
 def test_integers_become_the_default_float(case, xp, default):
-    values = [np.array(value) for value in case.integers or [np.rint(3 * x).astype(int) for x in case.inputs()]]
+    values = [
+        np.array(value) for value in case.integers or [np.rint(3 * x).astype(int) for x in case.inputs()]
+    ]
     found = case(*map(xp.asarray, values))
     assert all(x.dtype in (default, xp.bool) for x in found)
     same(found, case(*(value.astype(float) for value in values)), 1e-4)
@@ -148,7 +158,11 @@ def test_names_the_first_value_that_is_not_finite(b, case, value):
                 case(*arrays)
         for found in map(host, case.unchecked(*arrays)):
             if not case.checks:
-                assert found.tolist() == [True, False] if found.dtype == bool else np.isnan(found).tolist() == [False, True]
+                assert (
+                    found.tolist() == [True, False]
+                    if found.dtype == bool
+                    else np.isnan(found).tolist() == [False, True]
+                )
 
 
 @batched

@@ -33,7 +33,9 @@ def test_bit_generator_equals_that_of_jax(b):
     assert specification.threefry(words[:, 0].tolist(), words[:, 5].tolist()) == tuple(expected[:, 4])
 
 
-@pytest.mark.parametrize(("n", "det"), [(1, None), (2, None), (2, -1), (3, 1), (4, None), (7, -1), (13, None), (42, 1)])
+@pytest.mark.parametrize(
+    ("n", "det"), [(1, None), (2, None), (2, -1), (3, 1), (4, None), (7, -1), (13, None), (42, 1)]
+)
 def test_follows_the_specification(b, path, n, det):
     seed, start = 2**63 + 12345, 2**32 - 2
     a = gds.random_orthogonal(n, (2, 2), rng=seed, det=det, start=start, **b.options)
@@ -60,7 +62,9 @@ def test_golden_generators(kind):
         "torch": lambda: torch.Generator().manual_seed(7),
         "jax": lambda: jax.random.key(7),
     }[kind]()
-    np.testing.assert_allclose(gds.random_orthogonal(4, rng=rng, xp=np)[0], GOLDEN["generators"][kind], atol=1e-14)
+    np.testing.assert_allclose(
+        gds.random_orthogonal(4, rng=rng, xp=np)[0], GOLDEN["generators"][kind], atol=1e-14
+    )
 
 
 @given(
@@ -161,7 +165,9 @@ def test_jit_refuses_a_draw_that_would_be_frozen(rng, xp):
 @pytest.mark.only("torch")
 def test_torch_compile_draws_afresh_unless_seeded(b, compiled):
     def draw():
-        return gds.random_orthogonal(5, 2, **b.options), gds.random_orthogonal(5, 2, rng=4, start=2**63, **b.options)
+        return gds.random_orthogonal(5, 2, **b.options), gds.random_orthogonal(
+            5, 2, rng=4, start=2**63, **b.options
+        )
 
     draw = compiled(draw, inductor=b.bits == 32)
     (first, seeded), (second, _) = draw(), draw()

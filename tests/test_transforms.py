@@ -14,7 +14,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import gds_array as gds
 
-smooth = pytest.mark.parametrize("case", [pytest.param(case, id=name) for name, case in CASES.items() if case.smooth])
+smooth = pytest.mark.parametrize(
+    "case", [pytest.param(case, id=name) for name, case in CASES.items() if case.smooth]
+)
 
 MAKERS = {
     "small": lambda **options: gds.random_orthogonal(4, 3, rng=0, **options),
@@ -49,11 +51,15 @@ def test_jax_gradients_match_finite_differences(b, case):
     steps = [1j * x * np.sign(x.imag) if x.dtype.kind == "c" else rng.normal(size=x.shape) for x in values]
 
     def loss(t, convert):
-        found = case.unchecked(*(convert(x) + t * convert(step) for x, step in zip(values, steps, strict=True)))
+        found = case.unchecked(
+            *(convert(x) + t * convert(step) for x, step in zip(values, steps, strict=True))
+        )
         return sum((x * weight).sum() for x, weight in zip(found, weights, strict=True))
 
     slope = (loss(1e-6, np.asarray) - loss(-1e-6, np.asarray)) / 2e-6
-    assert float(jax.jit(jax.grad(lambda t: loss(t, b.array)))(0.0)) == pytest.approx(slope, rel=1e-6, abs=1e-7)
+    assert float(jax.jit(jax.grad(lambda t: loss(t, b.array)))(0.0)) == pytest.approx(
+        slope, rel=1e-6, abs=1e-7
+    )
 
 
 @smooth
@@ -106,7 +112,7 @@ class Operations(TorchDispatchMode):
         super().__init__()
         self.seen = []
 
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):  # noqa: ARG002
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         self.seen.append((func.__name__.split(".")[0], getattr(args[0], "dtype", None) if args else None))
         return func(*args, **kwargs or {})
 
@@ -139,7 +145,9 @@ def test_torch_keeps_its_accuracy_under_autocast_and_tf32(call):
     assert all(x.dtype in (torch.float32, torch.bool) for x in found)
     same(found, call(np, list), 5e-5)
     # This processor may ignore TF32, so also see that no float32 product ran.
-    assert {dtype for name, dtype in operations.seen if name in ("mm", "bmm", "mv", "dot", "addmm")} <= {torch.float64}
+    assert {dtype for name, dtype in operations.seen if name in ("mm", "bmm", "mv", "dot", "addmm")} <= {
+        torch.float64
+    }
 
 
 @pytest.mark.parametrize("call", list(calls()))

@@ -5,7 +5,9 @@ import pytest
 import specification
 import torch
 from backends import host
-from hyper_connections.manifold_constrained_hyper_connections import get_init_and_expand_reduce_stream_functions
+from hyper_connections.manifold_constrained_hyper_connections import (
+    get_init_and_expand_reduce_stream_functions,
+)
 
 import gds_array as gds
 
@@ -25,7 +27,9 @@ def definition(x):
 @pytest.mark.parametrize("n", [1, 2, 3, 4, 8, 9, 40])
 def test_is_a_rotation_at_every_scale(b, n):
     x = RNG(n).normal(size=(n, n))
-    a = host(gds.from_unconstrained(b.array([x + x.T, *(x * scale for scale in (0, 1, 1e-6, 1e3, 1e6, 1e30))])))
+    a = host(
+        gds.from_unconstrained(b.array([x + x.T, *(x * scale for scale in (0, 1, 1e-6, 1e3, 1e6, 1e30))]))
+    )
     b.valid(a)
     b.close(np.linalg.det(a), np.ones(7), 300)
     np.testing.assert_array_equal(a[:2], [np.eye(n)] * 2)
@@ -42,7 +46,10 @@ def test_large_batches_and_large_orders(b):
 @pytest.mark.parametrize("n", [3, 4, 10])
 def test_gradient_has_full_rank_at_the_identity_and_is_finite_elsewhere(n):
     jacobian = torch.func.jacrev(gds.from_unconstrained)
-    assert torch.linalg.matrix_rank(jacobian(torch.zeros(n, n).double()).reshape(n * n, -1)) == (n - 1) * (n - 2) // 2
+    assert (
+        torch.linalg.matrix_rank(jacobian(torch.zeros(n, n).double()).reshape(n * n, -1))
+        == (n - 1) * (n - 2) // 2
+    )
     for scale in (1e-30, 1e6, 1e30):
         assert jacobian(scale * torch.tensor(RNG(0).normal(size=(n, n))).float()).isfinite().all()
 
@@ -66,7 +73,11 @@ def test_drops_into_hyper_connections():
 
     make, expand, reduce = get_init_and_expand_reduce_stream_functions(4)
     layer = make(dim=8, branch=torch.nn.Linear(8, 8), residual_mix_constraint_fn=constraint)
-    optimiser, streams, target = torch.optim.Adam(layer.parameters(), 0.05), torch.randn(8, 5, 8), torch.randn(8, 5, 8)
+    optimiser, streams, target = (
+        torch.optim.Adam(layer.parameters(), 0.05),
+        torch.randn(8, 5, 8),
+        torch.randn(8, 5, 8),
+    )
     for _ in range(5):
         optimiser.zero_grad()
         (layer(streams) - target).square().mean().backward()

@@ -11,7 +11,9 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def entry(*, lazy: Callable[..., Any] | None = None, **cores: int) -> Callable[[Callable[P, R]], Callable[P, R]]:
+def entry(
+    *, lazy: Callable[..., Any] | None = None, **cores: int
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Run the function in its library's scope, or chunk by chunk for Dask arrays.
 
     `cores` names the array arguments, each with its number of axes after the batch.
@@ -36,7 +38,9 @@ def entry(*, lazy: Callable[..., Any] | None = None, **cores: int) -> Callable[[
                     passed["rng"] = dask.freeze(passed.get("rng"))
                 if lazy is not None:
                     return lazy(**passed)  # type: ignore[no-any-return]
-                ranks = {name: cores[name.split("[")[0]] for name, value in arrays.items() if value is not None}
+                ranks = {
+                    name: cores[name.split("[")[0]] for name, value in arrays.items() if value is not None
+                }
                 return dask.matrixwise(public, names, passed, ranks)  # type: ignore[no-any-return]
             with select.for_arrays(arrays).scope():
                 return function(*args, **kwargs)

@@ -16,12 +16,18 @@ def _from_pandas(name: str, table: Any) -> Array:
     columns = table.items() if table.ndim == 2 else [(table.name, table)]
     for label, column in columns:
         dtype = column.dtype
-        if dtype.kind not in "biufc" and not (dtype == np.dtype(object) and all(_is_number(v) for v in column.dropna())):
-            raise TypeError(f"{name} must hold numbers, got column {label!r} of dtype {dtype}; encode or drop text and dates")
+        if dtype.kind not in "biufc" and not (
+            dtype == np.dtype(object) and all(_is_number(v) for v in column.dropna())
+        ):
+            raise TypeError(
+                f"{name} must hold numbers, got column {label!r} of dtype {dtype}; encode or drop text and dates"
+            )
         if not (isinstance(dtype, np.dtype) and dtype.kind in "fc") and column.isna().any():
             row = int(np.argmax(np.asarray(column.isna())))
             raise ValueError(f"{name} must have no missing values, got one in column {label!r}, row {row}")
-    dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in (table.dtypes if table.ndim == 2 else [table.dtype])]
+    dtypes = [
+        getattr(dtype, "numpy_dtype", dtype) for dtype in (table.dtypes if table.ndim == 2 else [table.dtype])
+    ]
     common = np.result_type(*dtypes) if dtypes else np.dtype(float)
     return table.to_numpy(dtype=common if common.kind in "fc" else float)
 

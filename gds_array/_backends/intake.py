@@ -36,7 +36,9 @@ class Intake:
     from all arguments, or taken from the one that `follow` names.
     """
 
-    def __init__(self, check: bool, arguments: dict[str, Any], *, complex_ok: str = "", follow: str = "") -> None:
+    def __init__(
+        self, check: bool, arguments: dict[str, Any], *, complex_ok: str = "", follow: str = ""
+    ) -> None:
         xp = select.for_arrays(arguments)
         self.check = check
         self.batch: Shape = ()
@@ -69,7 +71,9 @@ class Intake:
             raise TypeError(f"{name} must hold integers or floats of up to 64 bits, got dtype {kind}")
         if foreign and isinstance(value, np.ndarray):
             widest = xp.widest().working
-            value = xp.adopt(value.astype(np.result_type(widest, "complex64") if kind in _COMPLEX else widest))
+            value = xp.adopt(
+                value.astype(np.result_type(widest, "complex64") if kind in _COMPLEX else widest)
+            )
         self._arrays[name] = value
 
     def raw(self, name: str) -> Array:
@@ -85,7 +89,9 @@ class Intake:
         stored = EPS[self.precision(name)]
         return 2 * math.sqrt(n) * stored + (64 + 8 * n) * min(stored, EPS["float32"])
 
-    def take(self, name: str, core: int, *, square: bool = False, finite: bool = True, value: Array = None) -> Array:
+    def take(
+        self, name: str, core: int, *, square: bool = False, finite: bool = True, value: Array = None
+    ) -> Array:
         """The argument (or `value`, made from it) in the working dtype, with `core` axes after the batch."""
         x = self._arrays[name] if value is None else value
         shape = tuple(x.shape)
@@ -99,7 +105,9 @@ class Intake:
         batch = broadcast(self.batch, own)
         if batch is None:
             others = ", ".join(f"{other} has {axes}" for other, axes in self._batches.items())
-            raise ValueError(f"{name} must have batch axes that broadcast with the others ({others}), got {own}")
+            raise ValueError(
+                f"{name} must have batch axes that broadcast with the others ({others}), got {own}"
+            )
         self.batch, self._batches[name] = batch, own
         if finite:
             self.require_finite(name, x, core)
@@ -121,7 +129,9 @@ class Intake:
         # A sum is one cheap pass, and is finite only if every term is.
         witness = xp.constant(witness) if witness is not None and xp.concrete(witness) else x
         if not (xp.concrete(x) and bool(xp.isfinite(xp.sum(witness)))):
-            self.require(xp.isfinite(x), f"{name} must be finite, with no NaN, infinity or missing value", x, core)
+            self.require(
+                xp.isfinite(x), f"{name} must be finite, with no NaN, infinity or missing value", x, core
+            )
 
     def require(self, ok: Array, rule: str, got: Array, core: int = 0, label: str = "") -> None:
         """Demand `ok`, which has the shape of `got`: batch axes and then `core` more."""

@@ -122,7 +122,9 @@ class Jax(Namespace):
         try:
             local = sharding.shard_shape(whole)
         except (ValueError, IndexError, AssertionError) as error:
-            raise ValueError(f"device must divide the result's shape {whole} evenly, got {sharding!r}") from error
+            raise ValueError(
+                f"device must divide the result's shape {whole} evenly, got {sharding!r}"
+            ) from error
         if math.prod(size) > 2**32:
             raise ValueError(f"size must be at most 2**32 matrices for each sharded call, got {size}")
         names = (*sharding.spec, *[None] * len(whole))
@@ -130,22 +132,39 @@ class Jax(Namespace):
         def own_part(key: Array) -> Array:
             xp = Jax(jnp).using(self.result)
             xp.on_cpu = self.on_cpu
-            corner = [jax.lax.axis_index(names[i]).astype("uint32") * np.uint32(local[i]) if names[i] else np.uint32(0) for i in range(len(whole))]
+            corner = [
+                jax.lax.axis_index(names[i]).astype("uint32") * np.uint32(local[i])
+                if names[i]
+                else np.uint32(0)
+                for i in range(len(whole))
+            ]
             offsets = jnp.zeros((), "uint32")
             for i, length in enumerate(size):
-                offsets = offsets[..., None] * np.uint32(length) + corner[i] + jnp.arange(local[i], dtype="uint32")
+                offsets = (
+                    offsets[..., None] * np.uint32(length) + corner[i] + jnp.arange(local[i], dtype="uint32")
+                )
             part = make(xp, key, offsets.size, offsets.ravel()).reshape(*offsets.shape, *shape)
             return jax.lax.dynamic_slice(part, [np.uint32(0)] * len(size) + corner[len(size) :], local)
 
-        mapped = jax.shard_map(own_part, mesh=sharding.mesh, in_specs=jax.sharding.PartitionSpec(), out_specs=sharding.spec, check_vma=False)
-        return jax.jit(mapped, out_shardings=sharding)(np.array(key, "uint32") if isinstance(key, tuple) else key)
+        mapped = jax.shard_map(
+            own_part,
+            mesh=sharding.mesh,
+            in_specs=jax.sharding.PartitionSpec(),
+            out_specs=sharding.spec,
+            check_vma=False,
+        )
+        return jax.jit(mapped, out_shardings=sharding)(
+            np.array(key, "uint32") if isinstance(key, tuple) else key
+        )
 
     def capacity(self) -> float:
         if self.staging:
             return math.inf  # the graph may be meant for another machine, or never be stored whole
         if self.on_cpu:
             return super().capacity() * jax.process_count()
-        device = next((d for d in self.devices if d.process_index == jax.process_index()), jax.local_devices()[0])
+        device = next(
+            (d for d in self.devices if d.process_index == jax.process_index()), jax.local_devices()[0]
+        )
         return float((device.memory_stats() or {}).get("bytes_limit", math.inf)) * max(len(self.devices), 1)
 
     def concrete(self, x: Array) -> bool:

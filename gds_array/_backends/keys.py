@@ -42,7 +42,11 @@ def home(rng: Any) -> Any:
 
 def _refuse_frozen(xp: Namespace, rng: Any) -> None:
     """A key drawn while JAX traces would be baked into the graph, even for NumPy results."""
-    if not (xp.staging and xp.library == "torch") and "jax" in sys.modules and hasattr(sys.modules["jax"], "numpy"):
+    if (
+        not (xp.staging and xp.library == "torch")
+        and "jax" in sys.modules
+        and hasattr(sys.modules["jax"], "numpy")
+    ):
         from gds_array._backends import jax
 
         if jax.is_staging():
@@ -58,9 +62,18 @@ def _from_jax(xp: Namespace, rng: Any) -> Key:
     typed = jax.dtypes.issubdtype(rng.dtype, jax.dtypes.prng_key)
     data = jax.random.key_data(rng) if typed else rng
     if data.dtype != np.uint32 or data.shape not in ((2,), (4,)):
-        raise TypeError(f"rng must be a single JAX key (use jax.vmap over several), got {rng.dtype} of shape {rng.shape}")
+        raise TypeError(
+            f"rng must be a single JAX key (use jax.vmap over several), got {rng.dtype} of shape {rng.shape}"
+        )
     if data.shape == (4,):  # the rbg generators' keys
-        data = jax.random.bits(jax.random.fold_in(jax.random.wrap_key_data(data[:2], impl="threefry2x32"), data[2]), (2,), "uint32") ^ data[3]
+        data = (
+            jax.random.bits(
+                jax.random.fold_in(jax.random.wrap_key_data(data[:2], impl="threefry2x32"), data[2]),
+                (2,),
+                "uint32",
+            )
+            ^ data[3]
+        )
     if not isinstance(data, jax.core.Tracer):
         return tuple(data.tolist()) if xp.on_cpu or xp.library != "jax" else data
     if xp.library != "jax":

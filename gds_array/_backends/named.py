@@ -20,7 +20,10 @@ def _device(library: str, module: Any, text: str | None) -> Device:
         return importlib.import_module("jax").devices(kind or None)[int(number or 0)]
     if library == "cupy":
         index = int(kind if kind.isdecimal() else number or 0)
-        if not (kind.isdecimal() or kind in ("", "cuda", "gpu")) or index >= module.cuda.runtime.getDeviceCount():
+        if (
+            not (kind.isdecimal() or kind in ("", "cuda", "gpu"))
+            or index >= module.cuda.runtime.getDeviceCount()
+        ):
             raise ValueError("it is not a CUDA device of this machine")
         return module.cuda.Device(index)
     return text or "cpu"
@@ -31,7 +34,9 @@ def load(library: str, device: str | None, dtype: str | None) -> tuple[Any, Devi
     try:
         module = importlib.import_module(MODULES[library])
     except ImportError as error:
-        raise ValueError(f"backend {library} cannot be imported ({error}); install the extra {_EXTRAS[library]}") from None
+        raise ValueError(
+            f"backend {library} cannot be imported ({error}); install the extra {_EXTRAS[library]}"
+        ) from None
     if library == "jax" and dtype == "float64":
         importlib.import_module("jax").config.update("jax_enable_x64", True)
     try:

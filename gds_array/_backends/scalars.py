@@ -23,7 +23,11 @@ def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
 
 
 def real(name: str, value: Any, low: float, high: float, interval: str) -> float:
-    if isinstance(value, bool | str | bytes | complex) or getattr(value, "ndim", 0) or not hasattr(type(value), "__float__"):
+    if (
+        isinstance(value, bool | str | bytes | complex)
+        or getattr(value, "ndim", 0)
+        or not hasattr(type(value), "__float__")
+    ):
         raise TypeError(f"{name} must be a real number, got {value!r}")
     try:
         number = float(value)

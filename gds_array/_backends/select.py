@@ -14,7 +14,12 @@ def library_of(value: Any) -> str | None:
     """The library that `value` belongs to; None for lists and scalars, which suit any."""
     if value is None or isinstance(value, int | float | complex | list | tuple | range | str):
         return None
-    for library, kind in (("torch", "Tensor"), ("jax", "Array"), ("cupy", "ndarray"), ("dask.array", "Array")):
+    for library, kind in (
+        ("torch", "Tensor"),
+        ("jax", "Array"),
+        ("cupy", "ndarray"),
+        ("dask.array", "Array"),
+    ):
         if library in sys.modules and isinstance(value, getattr(sys.modules[library], kind, ())):
             return library.split(".")[0]
     if isinstance(value, np.ndarray | np.generic) or not hasattr(value, "__array_namespace__"):
@@ -60,7 +65,9 @@ def for_arrays(arguments: dict[str, Any]) -> Namespace:
     first, library = owners[0]
     for name, other in owners[1:]:
         if other != library:
-            raise TypeError(f"{name} must come from the same library as {first}, {library}, got an array of {other}")
+            raise TypeError(
+                f"{name} must come from the same library as {first}, {library}, got an array of {other}"
+            )
     if library == "numpy":
         return bind(library)
     array = arguments[first]
@@ -69,8 +76,12 @@ def for_arrays(arguments: dict[str, Any]) -> Namespace:
         return bind(library, next(iter(devices)))
     for name, _ in owners[1:]:
         if arguments[name].device != array.device:
-            raise ValueError(f"{name} must be on the same device as {first}, {array.device}, got {arguments[name].device}")
-    return bind(library, array.device, None if library == "torch" else array_api_compat.array_namespace(array))
+            raise ValueError(
+                f"{name} must be on the same device as {first}, {array.device}, got {arguments[name].device}"
+            )
+    return bind(
+        library, array.device, None if library == "torch" else array_api_compat.array_namespace(array)
+    )
 
 
 def for_request(module: Any, dtype: Any, device: Device, fallback: str = "numpy") -> Namespace:

@@ -118,7 +118,9 @@ class Torch(Namespace):
     def capacity(self) -> float:
         if self.staging or self.device.type not in ("cpu", "cuda"):
             return math.inf
-        return super().capacity() if self.on_cpu else torch.cuda.get_device_properties(self.device).total_memory
+        return (
+            super().capacity() if self.on_cpu else torch.cuda.get_device_properties(self.device).total_memory
+        )
 
     def concrete(self, x: Array) -> bool:
         if self.staging or x.is_meta:

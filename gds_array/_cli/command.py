@@ -82,12 +82,16 @@ def _run(args: argparse.Namespace) -> dict[str, Any]:
     module, device = named.load(args.backend, args.device, args.dtype)
     xp = select.for_request(module, args.dtype, device)
     n, count, seed = args.n, args.count, secrets.randbits(63) if args.seed is None else args.seed
-    make = functools.partial(random_orthogonal, n, rng=seed, det=args.det, xp=module, dtype=args.dtype, device=device)
+    make = functools.partial(
+        random_orthogonal, n, rng=seed, det=args.det, xp=module, dtype=args.dtype, device=device
+    )
     make(0 if n > 64 else 1)  # refuses bad arguments, and loads the kernel before the clock starts
     step, seconds = max(1, _CHUNK[xp.on_cpu] // n**2), 0.0
     sample: Array = None
     with contextlib.ExitStack() as stack:
-        write = None if args.out is None else stack.enter_context(npy_file(args.out, (count, n, n), xp.result))
+        write = (
+            None if args.out is None else stack.enter_context(npy_file(args.out, (count, n, n), xp.result))
+        )
         show = stack.enter_context(_progress(count))
         for start in range(0, count, step):
             began = time.perf_counter()
@@ -108,7 +112,9 @@ def _run(args: argparse.Namespace) -> dict[str, Any]:
         "seed": seed,
     }
     if count:
-        report["throughput"] = f"{count / seconds:,.{0 if count > 100 * seconds else 2}f} matrices/s ({seconds:.3g} s generating)"
+        report["throughput"] = (
+            f"{count / seconds:,.{0 if count > 100 * seconds else 2}f} matrices/s ({seconds:.3g} s generating)"
+        )
         worst = ", ".join(f"{name} {values.max():.1e}" for name, values in errors(sample)._asdict().items())
         report["worst errors"] = f"{worst} (first {len(sample):,})"
     return report if args.out is None else {**report, "written": args.out}
@@ -136,7 +142,9 @@ def main(argv: Sequence[str]) -> int:
     except (ValueError, TypeError) as error:
         return _fail(f"error: {error}", 2)
     except OSError as error:
-        return _fail(f"error: cannot write {args.out}: {error.strerror}" if args.out else f"error: {error}", 1)
+        return _fail(
+            f"error: cannot write {args.out}: {error.strerror}" if args.out else f"error: {error}", 1
+        )
     except (MemoryError, RuntimeError) as error:
         return _fail(f"error: {error or 'out of memory'}", 1)
     print("\n".join(f"{name:13}{value}" for name, value in report.items()))

@@ -21,7 +21,9 @@ def _refuse_hopeless(target: Path, size: int) -> None:
         raise OSError(errno.EACCES, "it is read-only")
     free = shutil.disk_usage(target.parent).free
     if size > free:
-        raise OSError(errno.ENOSPC, f"it needs {size / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB free")
+        raise OSError(
+            errno.ENOSPC, f"it needs {size / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB free"
+        )
 
 
 @contextlib.contextmanager
@@ -33,7 +35,9 @@ def npy_file(path: str, shape: Shape, dtype: str) -> Iterator[Callable[[Array], 
     draft = target.with_name(f".gds_array-{uuid.uuid4().hex}.part")
     try:
         with draft.open("xb") as file:
-            np.lib.format.write_array_header_1_0(file, {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape})
+            np.lib.format.write_array_header_1_0(
+                file, {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
+            )
             yield lambda part: file.write(np.ascontiguousarray(part).data)
             file.flush()
             os.fsync(file.fileno())

@@ -31,7 +31,9 @@ def _entrywise(xp: Namespace, x: Array) -> tuple[Array]:
         v = [head, *[entry * head for entry in tail]]
         factor = -2 / entrywise.dot(xp, v, v)
         block = entrywise.grow(xp, block, v, [entry * factor for entry in v], -one)
-    change = [[entry - 1 if i == j else entry for i, entry in enumerate(column)] for j, column in enumerate(block)]
+    change = [
+        [entry - 1 if i == j else entry for i, entry in enumerate(column)] for j, column in enumerate(block)
+    ]
     return (xp.reshape(xp.matmul(entrywise.rows_first(xp, change, 0).mT, pairs.mT), (count, n, n)),)
 
 

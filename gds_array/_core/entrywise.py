@@ -32,7 +32,9 @@ def grow(xp: Namespace, columns: Sequence[Vector], v: Vector, u: Vector, sign: A
     grown: list[Vector] = [[xp.multiply_add(u[0], first, sign), *[entry * first for entry in u[1:]]]]
     for column in columns:
         weight = dot(xp, v[1:], column)
-        grown.append([u[0] * weight, *[xp.multiply_add(a, weight, b) for a, b in zip(u[1:], column, strict=True)]])
+        grown.append(
+            [u[0] * weight, *[xp.multiply_add(a, weight, b) for a, b in zip(u[1:], column, strict=True)]]
+        )
     return grown
 
 

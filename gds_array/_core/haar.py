@@ -15,7 +15,6 @@ from gds_array._core.stream import Words
 from gds_array._typing import Array
 
 
-
 def all_signs(xp: Namespace, signs: Array, free: Array, det: int, axis: int) -> Array:
     """Append the last sign: `free`, or the one that gives `det`. A reflector has det -1."""
     last = free if det == 0 else det * xp.prod(-signs, axis=axis, keepdims=True)
@@ -30,7 +29,9 @@ def _elementwise(xp: Namespace, key: Words, m: int, det: int) -> Array:
     count = key[0].shape[0]
     vectors, words = [], [key[0][None, :][:0, :]]
     if m > 1:
-        counters = [(length, pair) for length in range(m, 1, -1) for pair in reversed(range((length + 1) // 2))]
+        counters = [
+            (length, pair) for length in range(m, 1, -1) for pair in reversed(range((length + 1) // 2))
+        ]
         lengths, pairs = (xp.words(column) for column in zip(*counters, strict=True))
         even, odd, spare = stream.normal_pairs(xp, key, lengths, pairs, 0)
         normals = xp.reshape(xp.stack([odd, even], axis=1), (2 * len(counters), count))
@@ -76,7 +77,10 @@ class _Blocked:
         even, odd, spare = stream.normal_pairs(xp, key, self.counters[0], self.counters[1], 1)
         normals, panels = xp.concat([even, odd, xp.zeros((count, 1))], axis=1), []
         for places in self.panels:
-            g, width = xp.reshape(xp.gather(normals, xp.reshape(places, (-1,))), (count, *places.shape)), places.shape[0]
+            g, width = (
+                xp.reshape(xp.gather(normals, xp.reshape(places, (-1,))), (count, *places.shape)),
+                places.shape[0],
+            )
             head = xp.linalg.diagonal(g)
             rise = xp.abs(head) - head + xp.sqrt(xp.dots(g, g))
             panels.append(xp.add_to(g, slice(width), xp.eye(width) * rise[:, None, :]))

@@ -36,11 +36,17 @@ def _elementwise(xp: Namespace, x: Array) -> tuple[Array, Array]:
     if m <= n:
         rows += [xp.zeros((m - 1, count)), x[0, ...]]
         signs.append(xp.ones((1, count)))
-    q = reflectors.chain(xp, vectors, xp.ones((m - len(vectors), k - len(vectors), count))) * xp.concat(signs, axis=0)
-    return reflectors.batch_first(xp, q), reflectors.batch_first(xp, xp.reshape(xp.concat(rows, axis=0), (k, n, count)))
+    q = reflectors.chain(xp, vectors, xp.ones((m - len(vectors), k - len(vectors), count))) * xp.concat(
+        signs, axis=0
+    )
+    return reflectors.batch_first(xp, q), reflectors.batch_first(
+        xp, xp.reshape(xp.concat(rows, axis=0), (k, n, count))
+    )
 
 
-def _reflector(xp: Namespace, column: entrywise.Vector) -> tuple[entrywise.Vector, entrywise.Vector, Array, Array]:
+def _reflector(
+    xp: Namespace, column: entrywise.Vector
+) -> tuple[entrywise.Vector, entrywise.Vector, Array, Array]:
     """v and u of the reflector I + u v', the sign that undoes a needless one, and R's diagonal entry."""
     below = entrywise.largest(xp, column[1:])
     scale = xp.maximum(below, xp.abs(xp.constant(column[0])))

@@ -38,7 +38,9 @@ def braid_squares(xp: Namespace, a: Array, vectors: Array, n: int) -> Array:
         return _regroup(xp, xp.matmul(a, _regroup(xp, x, 2, n * n, n * count)), 2, n**3, count)
 
     def right(x: Array) -> Array:
-        return _regroup(xp, xp.matmul(a[..., None, :, :], _regroup(xp, x, 2, n, n * n, count)), 3, n**3, count)
+        return _regroup(
+            xp, xp.matmul(a[..., None, :, :], _regroup(xp, x, 2, n, n * n, count)), 3, n**3, count
+        )
 
     residual = left(right(left(vectors))) - right(left(right(vectors)))
     return xp.sum(residual * residual, axis=(-2, -1))

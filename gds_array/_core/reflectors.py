@@ -11,7 +11,6 @@ from gds_array._backends.namespace import Namespace
 from gds_array._typing import Array
 
 
-
 def batch_last(xp: Namespace, x: Array) -> Array:
     """(count, rows, columns) as (rows, columns, count), laid out that way in memory."""
     count, rows, columns = x.shape

@@ -34,7 +34,9 @@ def generate(xp: Namespace, recipe: Recipe, key: Key, start: int, count: int, of
     """The items at `start + offsets`, by default `count` consecutive ones."""
     if offsets is None:
         if count >= 2**31:
-            raise ValueError(f"size must be below 2**31 for each call on the portable path, got {count}; continue with start=")
+            raise ValueError(
+                f"size must be below 2**31 for each call on the portable path, got {count}; continue with start="
+            )
         offsets = xp.arange(count, dtype=xp.word)
     key = xp.words(key) if isinstance(key, tuple) else key
     return xp.run(_generate, key, xp.words(divmod(start, 2**32)), offsets, recipe=recipe)

@@ -73,9 +73,15 @@ def normal_pairs(xp: Namespace, key: Words, stream: Array, pair: Array, axis: in
     key = xp.expand_dims(key[0], axis=axis), xp.expand_dims(key[1], axis=axis)
     parts = []
     for first in range(0, total, step):
-        counters = (xp.expand_dims(word[first : min(first + step, total)], axis=1 - axis) for word in (stream, pair))
+        counters = (
+            xp.expand_dims(word[first : min(first + step, total)], axis=1 - axis) for word in (stream, pair)
+        )
         parts.append(_box_muller(xp, key, *counters))
-    return parts[0] if len(parts) == 1 else tuple(xp.concat(part, axis=axis) for part in zip(*parts, strict=True))
+    return (
+        parts[0]
+        if len(parts) == 1
+        else tuple(xp.concat(part, axis=axis) for part in zip(*parts, strict=True))
+    )
 
 
 def normals(xp: Namespace, key: Words, length: int) -> Array:

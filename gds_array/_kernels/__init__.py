@@ -29,7 +29,11 @@ def _load(target: str) -> Any:
     try:
         importlib.import_module(_NEEDS[target])
     except ImportError as error:
-        warnings.warn(f"gds_array uses its portable path, since {_NEEDS[target]} fails to import: {error}", RuntimeWarning, stacklevel=2)
+        warnings.warn(
+            f"gds_array uses its portable path, since {_NEEDS[target]} fails to import: {error}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
         return None
     return importlib.import_module(f"gds_array._kernels.{target}.launch")
 

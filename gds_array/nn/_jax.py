@@ -33,7 +33,9 @@ def initializer(*, det: int | None = None, dtype: DType = None) -> Callable[...,
             out_sharding = jax.sharding.NamedSharding(jax.sharding.get_abstract_mesh(), out_sharding)
         # JAX's own initializers take float64 to mean the widest float that is enabled.
         dtype = None if dtype is None else jax.dtypes.canonicalize_dtype(dtype)
-        return random_orthogonal(n, tuple(shape[:-2]), rng=key, det=det, xp=jnp, dtype=dtype, device=out_sharding)
+        return random_orthogonal(
+            n, tuple(shape[:-2]), rng=key, det=det, xp=jnp, dtype=dtype, device=out_sharding
+        )
 
     return init
 
@@ -74,6 +76,8 @@ def apply_mixer(params: Mapping[str, Array], x: Array, *, axis: int = -2) -> Arr
         The shape and dtype of `x`.
     """
     if not isinstance(params, Mapping) or "weight" not in params:
-        raise TypeError(f"params must be a dict with a 'weight', as from init_mixer, got {type(params).__name__}")
+        raise TypeError(
+            f"params must be a dict with a 'weight', as from init_mixer, got {type(params).__name__}"
+        )
     arrays = jax.tree.map(jnp.asarray, (params["weight"], params.get("projection")))
     return _mixing.mix(jnp.asarray(x), *arrays, axis=scalars.integer("axis", axis, -64))

@@ -39,7 +39,9 @@ def mix(x: Array, weight: Array, projection: Array = None, *, axis: int) -> Arra
         return call.finish(xp.matmul(x, xp.run(chart.rotation, weight).mT))
     if projection is not None and (axis == x.ndim - 1 or n * shape[-1] != projection.shape[0]):
         features = projection.shape[0] // n
-        raise ValueError(f"x must have {features} features in a last axis after the streams, got shape {shape}")
+        raise ValueError(
+            f"x must have {features} features in a last axis after the streams, got shape {shape}"
+        )
     x = xp.moveaxis(x, axis, -2)
     if projection is not None:
         token = xp.reshape(x, (*x.shape[:-2], n * shape[-1]))

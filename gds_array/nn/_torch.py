@@ -106,7 +106,9 @@ def orthogonal_gds_(tensor: Tensor, generator: torch.Generator | None = None) ->
     n, size = _mixing.square("tensor", tensor.shape), tuple(tensor.shape[:-2])
     rng = torch.default_generator if generator is None and not torch.compiler.is_compiling() else generator
     with torch.no_grad():
-        return tensor.copy_(random_orthogonal(n, size, rng=rng, xp=torch, dtype=tensor.dtype, device=tensor.device))
+        return tensor.copy_(
+            random_orthogonal(n, size, rng=rng, xp=torch, dtype=tensor.dtype, device=tensor.device)
+        )
 
 
 class Mixer(nn.Module):
@@ -134,13 +136,23 @@ class Mixer(nn.Module):
     projection: Tensor | None
 
     def __init__(
-        self, n: int, features: int | None = None, *, axis: int = -2, device: Device = None, dtype: torch.dtype | None = None
+        self,
+        n: int,
+        features: int | None = None,
+        *,
+        axis: int = -2,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         shapes = _mixing.shapes(n, features)
         self.n, self.features, self.axis = n, features, scalars.integer("axis", axis, -64)
         for name in ("weight", "projection"):
-            value = nn.Parameter(torch.zeros(shapes[name], device=device, dtype=dtype)) if name in shapes else None
+            value = (
+                nn.Parameter(torch.zeros(shapes[name], device=device, dtype=dtype))
+                if name in shapes
+                else None
+            )
             self.register_parameter(name, value)
 
     def reset_parameters(self) -> None:

@@ -64,7 +64,9 @@ def _random_words(key: Words, stream: Operand, pair: Value) -> list[Value]:
     return [word.pick(range(half, half + lanes)) for half in (0, lanes) for word in both]
 
 
-def normal_pair(key: Words, stream: Operand, pair: Value, *, direction_only: bool = False) -> tuple[Value, Value, Value]:
+def normal_pair(
+    key: Words, stream: Operand, pair: Value, *, direction_only: bool = False
+) -> tuple[Value, Value, Value]:
     """Two normals and the spare word; with `direction_only`, scaled to length one."""
     code, words = pair.code, _random_words(key, stream, pair)
     u, v = ((word >> 1).to(code.real) for word in words[:2])
@@ -84,7 +86,9 @@ def last_sign(key: Words, parity: Value, det: Value) -> Value:
     return key[0].where(det.equals(0), forced)  # type: ignore[no-any-return]
 
 
-def normals(code: Code, out: Value, work: Value, key: Value, start: Value, count: Value, length: Value, first: Value) -> None:
+def normals(
+    code: Code, out: Value, work: Value, key: Value, start: Value, count: Value, length: Value, first: Value
+) -> None:
     """Rows of `length` normals from stream 0, beginning at pair number `first`."""
     lanes = 2 * code.lanes
     interleaved = [i // 2 + i % 2 * lanes for i in range(2 * lanes)]

@@ -32,7 +32,9 @@ def _reflector(code: Code, column: Memory, length: Value) -> Value:
     return zero.where(skip, (head + norm) / norm)
 
 
-def _reflect(code: Code, v: Memory, tau: Value, x: Memory, j: Value, first: Value, stop: Value, m: Value) -> None:
+def _reflect(
+    code: Code, v: Memory, tau: Value, x: Memory, j: Value, first: Value, stop: Value, m: Value
+) -> None:
     """Apply reflector j to the columns of `x` from `first` to `stop`."""
     for c in code.range(first, stop):
         column = x.at(c * m * x.lanes)
@@ -69,4 +71,6 @@ def qr(code: Code, q: Value, work: Value, r: Value, x: Value, count: Value, m: V
                 for c in code.range(0, columns):
                     for lane, number in enumerate(numbers):
                         entry = source.at((c * m + i) * lanes, 0)[lane]
-                        code.memory(target)[(number * rows + i) * columns + c] = entry.where(i < c + 1, 0.0) if source is a else entry
+                        code.memory(target)[(number * rows + i) * columns + c] = (
+                            entry.where(i < c + 1, 0.0) if source is a else entry
+                        )

@@ -42,7 +42,14 @@ def _int64(number: int) -> int:
     return (number + 2**63) % 2**64 - 2**63
 
 
-def _share(xp: Namespace, task: Callable[[int, int, int], None], count: int, entries: int, scratch: int, grain: int = 1) -> None:
+def _share(
+    xp: Namespace,
+    task: Callable[[int, int, int], None],
+    count: int,
+    entries: int,
+    scratch: int,
+    grain: int = 1,
+) -> None:
     """Call `task(first, stop, scratch address)` over `count` items of `entries` each.
 
     Threads live for one call only, so there is no pool for a fork to break.
@@ -99,18 +106,43 @@ def _with_blas(xp: Namespace, recipe: Recipe, seed: int, start: int, out: Array,
             kernel((address, scratch, seed, position, m, first * strips.PANEL, stop * strips.PANEL))
 
         _share(xp, task, count, m * strips.PANEL, buffer.shape[1] * strips.PANEL)
-        panels = [np.ascontiguousarray(vectors[:, first:, first:stop].mT) for first, stop in reflectors.panel_bounds(host, m - 1)]
-        out[number] = haar.from_panels(host, panels, haar.all_signs(host, signs[:, :-1], signs[:, -1:], recipe.det, 1))[0]
+        panels = [
+            np.ascontiguousarray(vectors[:, first:, first:stop].mT)
+            for first, stop in reflectors.panel_bounds(host, m - 1)
+        ]
+        out[number] = haar.from_panels(
+            host, panels, haar.all_signs(host, signs[:, :-1], signs[:, -1:], recipe.det, 1)
+        )[0]
 
 
 def _normals(xp: Namespace, recipe: Recipe, seed: int, start: int, out: Array, address: int) -> None:
     kernel, length = compiler.kernel("normals", out.itemsize), recipe.n
 
     def rows(first: int, stop: int, scratch: int) -> None:
-        kernel((address + first * length * out.itemsize, scratch, seed, _int64(start + first), stop - first, length, 0))
+        kernel(
+            (
+                address + first * length * out.itemsize,
+                scratch,
+                seed,
+                _int64(start + first),
+                stop - first,
+                length,
+                0,
+            )
+        )
 
     def pairs(first: int, stop: int, scratch: int) -> None:
-        kernel((address + 2 * first * out.itemsize, scratch, seed, _int64(start), 1, min(2 * stop, length) - 2 * first, first))
+        kernel(
+            (
+                address + 2 * first * out.itemsize,
+                scratch,
+                seed,
+                _int64(start),
+                1,
+                min(2 * stop, length) - 2 * first,
+                first,
+            )
+        )
 
     if len(out) == 1:
         _share(xp, pairs, (length + 1) // 2, 2, 64)
@@ -134,7 +166,24 @@ def qr(xp: Namespace, x: Array) -> tuple[Array, Array]:
 
     def task(first: int, stop: int, scratch: int) -> None:
         skip = first * q.itemsize
-        kernel((to_q + skip * m * k, scratch, to_r + skip * k * n, source.ctypes.data + skip * m * n, stop - first, m, n))
+        kernel(
+            (
+                to_q + skip * m * k,
+                scratch,
+                to_r + skip * k * n,
+                source.ctypes.data + skip * m * n,
+                stop - first,
+                m,
+                n,
+            )
+        )
 
-    _share(xp, task, math.prod(batch), m * n, householder.workspace(m, n, compiler.REGISTER_BYTES // q.itemsize), _GRAIN)
+    _share(
+        xp,
+        task,
+        math.prod(batch),
+        m * n,
+        householder.workspace(m, n, compiler.REGISTER_BYTES // q.itemsize),
+        _GRAIN,
+    )
     return xp.adopt(q), xp.adopt(r)

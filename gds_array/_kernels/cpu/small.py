@@ -33,7 +33,9 @@ def _draw(code: Code, key: Words, m: Value, det: Value, vectors: Memory, taus: M
             taus[1] = 2.0 / (v[0] * v[0] + v[1] * v[1])
         with code.when(k > 1):
             for pair in code.range(k // 2, -1, -1):
-                v[2 * pair], v[2 * pair + 1], word.value = draws.normal_pair(key, (k + 1).to(WORD), pair.to(WORD))
+                v[2 * pair], v[2 * pair + 1], word.value = draws.normal_pair(
+                    key, (k + 1).to(WORD), pair.to(WORD)
+                )
             tail = Variable(code.zeros(v.lanes))
             for i in code.range(0, k):
                 tail.value += v[i] * v[i]
@@ -44,7 +46,9 @@ def _draw(code: Code, key: Words, m: Value, det: Value, vectors: Memory, taus: M
     signs[0] = draws.signed(one.spread(signs.lanes), draws.last_sign(key, parity.value, det))
 
 
-def _columns(code: Code, n: Value, vectors: Memory, taus: Memory, signs: Memory, y: Memory, x: Memory) -> None:
+def _columns(
+    code: Code, n: Value, vectors: Memory, taus: Memory, signs: Memory, y: Memory, x: Memory
+) -> None:
     """Pass each column `y` through the reflectors, and lift it from n - 1 rows into `x`."""
     m, size = n - 1, n.to(code.real)
     edge, inner = 1.0 / size.sqrt(), 1.0 / (size + size.sqrt())
@@ -90,19 +94,33 @@ def _transpose(code: Code, x: Memory, size: Value, target: Memory) -> None:
                 # Each square of four lanes is transposed where it lies, which is the cheap shuffle.
                 low = [i - width + code.lanes if i & width else i for i in range(code.lanes)]
                 high = [i + width for i in low]
-                rows = [rows[i & ~width].pick(high if i & width else low, rows[i | width]) for i in range(_SIDE)]
+                rows = [
+                    rows[i & ~width].pick(high if i & width else low, rows[i | width]) for i in range(_SIDE)
+                ]
             for i in range(code.lanes):
                 first = i - i % _SIDE
-                target.at((lane + i) * size + entry, _SIDE)[0] = rows[i % _SIDE].pick(range(first, first + _SIDE))
+                target.at((lane + i) * size + entry, _SIDE)[0] = rows[i % _SIDE].pick(
+                    range(first, first + _SIDE)
+                )
 
 
-def matrices(code: Code, out: Value, work: Value, key: Value, start: Value, count: Value, n: Value, det: Value) -> None:
+def matrices(
+    code: Code, out: Value, work: Value, key: Value, start: Value, count: Value, n: Value, det: Value
+) -> None:
     """Write `count` matrices of the sequence to `out`."""
     lanes, size = _REGISTERS * code.lanes, n * n
     x = code.memory(work, lanes)
     taus, signs, y, vectors = (x.at((size + i * n) * lanes) for i in range(4))
     for done in code.range(0, count, lanes):
-        _draw(code, draws.subkey(key, code.iota(lanes, INDEX) + (start + done)), n - 1, det, vectors, taus, signs)
+        _draw(
+            code,
+            draws.subkey(key, code.iota(lanes, INDEX) + (start + done)),
+            n - 1,
+            det,
+            vectors,
+            taus,
+            signs,
+        )
         _columns(code, n, vectors, taus, signs, y, x)
         _lift_rows(code, x, n)
         # A ragged last tile goes by way of scratch memory.

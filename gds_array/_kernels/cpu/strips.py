@@ -83,7 +83,9 @@ def _apply(code: Code, v: Memory, factor: Memory, rows: Value, x: Memory, regist
             x[i * registers + c] = row[c]
 
 
-def _lift_strip(code: Code, x: Memory, n: Value, first: Value, signs: Memory, a: Memory, registers: int) -> None:
+def _lift_strip(
+    code: Code, x: Memory, n: Value, first: Value, signs: Memory, a: Memory, registers: int
+) -> None:
     """Sign a strip's columns, lift them from n - 1 rows to n and store them in `a`."""
     m, size, width = n - 1, n.to(code.real), registers * code.lanes
     for c in range(registers):
@@ -142,7 +144,9 @@ def _draw_all(code: Code, key: Words, m: Value, det: Value, signs: Memory, panel
     signs[0] = draws.signed(code.constant(1.0), word)
 
 
-def matrices(code: Code, out: Value, work: Value, key: Value, start: Value, count: Value, n: Value, det: Value) -> None:
+def matrices(
+    code: Code, out: Value, work: Value, key: Value, start: Value, count: Value, n: Value, det: Value
+) -> None:
     """Write `count` matrices of the sequence to `out`; n must exceed a register's lanes."""
     registers = _registers(code.lanes, code.itemsize)
     width, m = registers * code.lanes, n - 1
@@ -165,7 +169,9 @@ def matrices(code: Code, out: Value, work: Value, key: Value, start: Value, coun
         _lift_rows(code, a, n)
 
 
-def vectors(code: Code, out: Value, work: Value, key: Value, position: Value, m: Value, first: Value, stop: Value) -> None:
+def vectors(
+    code: Code, out: Value, work: Value, key: Value, position: Value, m: Value, first: Value, stop: Value
+) -> None:
     """For BLAS: write the reflectors with pivots `first` to `stop` as columns of `out`.
 
     `out` has m + 1 rows, the last for the signs, each as long as m rounded up to panels.

@@ -158,7 +158,8 @@ __device__ __forceinline__ void build(Words key, int det, real* tile) {
 
 #endif
 
-extern "C" __global__ void __launch_bounds__(GROUP * TEAM)
+// Naming few resident blocks keeps the compiler from spilling registers to fit in more.
+extern "C" __global__ void __launch_bounds__(GROUP * TEAM, N <= 16 ? 4 : 2)
 matrices(real* out, u64 seed, u64 start, u64 count, int det) {
     __shared__ real tiles[GROUP * TILE];
     const u64 first = u64(blockIdx.x) * GROUP;

@@ -1,0 +1,141 @@
+"""Each session makes its own environment. `nox -l` lists them."""
+
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import nox
+
+nox.needs_version = ">=2025.2"
+nox.options.default_venv_backend = "venv"
+nox.options.sessions = ["lint", "types", "tests"]
+
+ROOT = Path(__file__).parent.resolve()
+PROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
+TORCH = "torch==2.13.0"  # pinned for development only
+EXTRAS = ("fast", "torch", "jax", "dask")
+
+
+def install(session, *groups, also=()):
+    session.install(
+        TORCH, "-e", f".[{','.join(EXTRAS)}]", *nox.project.dependency_groups(PROJECT, *groups), *also
+    )
+
+
+def pytest(session, *options):
+    session.run("pytest", "--numprocesses=auto", "--maxprocesses=4", "-q", *options, *session.posargs)
+
+
+def cuda_packages():
+    """CuPy and JAX for the installed NVIDIA driver; nothing if there is none."""
+    if not shutil.which("nvidia-smi"):
+        return []
+    found = re.search(
+        r"CUDA[\w ]*Version *: *(\d+)",
+        subprocess.run(["nvidia-smi"], capture_output=True, text=True, check=False).stdout,
+    )
+    major = found and min(int(found[1]), 13)
+    return [f"cupy-cuda{major}x[ctk]", f"jax[cuda{major}]"] if major else []
+
+
+@nox.session
+def tests(session):
+    """Run the test suite."""
+    install(session, "test", "nvrtc")
+    pytest(session)
+
+
+@nox.session
+def lint(session):
+    """Check the style of all code."""
+    session.install("ruff==0.17.8")
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+
+
+@nox.session
+def types(session):
+    """Check the source's annotations."""
+    install(session, also=["mypy==2.5.0"])
+    session.run("mypy")
+
+
+@nox.session
+def docs(session):
+    """Build the manual into site/."""
+    session.install(*nox.project.dependency_groups(PROJECT, "docs"))
+    session.run("mkdocs", "build", "--strict")
+
+
+@nox.session
+def bare(session):
+    """Run the main job outside the checkout, from a wheel and from the last commit, with and without extras."""
+    folder = Path(session.create_tmp()).resolve()
+    session.run("python", "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", folder, ROOT)
+    session.chdir(folder)
+    (wheel,) = folder.glob("*.whl")
+    shipped = "import gds_array as g, os; [os.stat(g.__path__[0] + p) for p in ('/py.typed', '/_kernels/cuda/matrices.cu')]"
+    for extras, path in (("", "portable"), ("[fast]", "CPU kernel")):
+        for source in (wheel.as_uri(), f"git+{ROOT.as_uri()}"):
+            session.run("python", "-m", "pip", "uninstall", "--quiet", "--yes", "gds-array")
+            session.install(f"gds-array{extras} @ {source}")
+            session.run("python", "-c", shipped)
+            report = session.run("python", "-m", "gds_array", "4", "--count", "1000", silent=True)
+            if path not in report:
+                session.error(f"expected the path {path!r}, got:\n{report}")
+
+
+@nox.session(python="3.11")
+def oldest(session):
+    """Run the tests on the lowest versions that pyproject.toml allows."""
+    project = PROJECT["project"]
+    bounds = [
+        *project["dependencies"],
+        *(item for extra in EXTRAS for item in project["optional-dependencies"][extra]),
+    ]
+    install(session, "test", "nvrtc", also=[bound.replace(">=", "==") for bound in bounds])
+    # Old releases of our dependencies may use what new releases of theirs deprecate.
+    pytest(session, "-Wignore::DeprecationWarning")
+
+
+def newest_python():
+    for minor in range(30, 11, -1):
+        # pyenv puts a stub on the path for each version, which fails unless that version is active.
+        for path in (
+            *Path.home().glob(f".pyenv/versions/3.{minor}.*/bin/python"),
+            shutil.which(f"python3.{minor}"),
+        ):
+            if path and subprocess.run([path, "-V"], capture_output=True, check=False).returncode == 0:
+                return str(path)
+    return None
+
+
+@nox.session(python=newest_python())
+def newest(session):
+    """Run the tests on the newest Python of this machine."""
+    tests(session)
+
+
+@nox.session
+def gpu(session):
+    """Run the whole test suite with an NVIDIA GPU, and fail without one."""
+    if not (packages := cuda_packages()):
+        session.error("no GPU was found: nvidia-smi is missing or reports no driver")
+    install(session, "test", also=packages)
+    pytest(session, "--require-gpu")
+
+
+@nox.session
+def benchmark(session):
+    """Measure on the CPU, into build/benchmarks. Names after `--` choose among the modules."""
+    install(session, "benchmark")
+    for name in session.posargs or ("generation", "functions", "cluster"):
+        session.run("python", "-m", f"benchmarks.{name}")
+
+
+@nox.session
+def devices(session):
+    """Measure generation on every backend and device present, GPUs against the CPU."""
+    install(session, "benchmark", also=cuda_packages())
+    session.run("python", "-m", "benchmarks.devices", *session.posargs)

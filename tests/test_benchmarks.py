@@ -1,0 +1,96 @@
+"""The benchmarks run, check what they time, and treat devices rightly. No time is asserted."""
+
+import json
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+import gds_array as gds
+from benchmarks import devices, harness
+
+
+@pytest.mark.parametrize("name", ["generation", "functions", "devices", "cluster"])
+def test_runs_at_a_tiny_size(name, tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", f"benchmarks.{name}", "--quick", "--out", tmp_path],
+        cwd=harness.ROOT,
+        check=True,
+    )
+    results = json.loads((tmp_path / f"{name}.json").read_text())
+    assert len(results) > 1
+    assert all(results.values())
+    assert (tmp_path / f"{name}.png").exists() == (name in ("generation", "devices"))
+
+
+def test_wrong_output_is_not_timed():
+    good = gds.random_orthogonal(3, 20, rng=0)
+    for bad in (good[:10], -good, good * np.nan, good[[0] * 20], good * 0 + 1 / 3):
+        with pytest.raises(AssertionError, match="wrong output"):
+            harness.measure(lambda bad=bad: bad, lambda a: harness.require_valid(a, good.shape), 0)
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_finds_and_synchronises_the_devices_that_drivers_report(monkeypatch, count):
+    waits = []
+    for kind in ("cuda", "mps"):
+        monkeypatch.setattr(getattr(torch, kind), "is_available", lambda: count > 0)
+        monkeypatch.setattr(getattr(torch, kind), "synchronize", lambda kind=kind: waits.append(kind))
+    cuda = SimpleNamespace(
+        runtime=SimpleNamespace(getDeviceCount=lambda: count),
+        Device=lambda: SimpleNamespace(synchronize=lambda: waits.append("cupy")),
+    )
+    jax = SimpleNamespace(
+        config=SimpleNamespace(update=lambda *_: None),
+        numpy=None,
+        devices=lambda kind: (
+            [kind] if count or kind == "cpu" else torch.empty(-1)
+        ),  # a RuntimeError, as from JAX
+        block_until_ready=lambda _: waits.append("jax"),
+    )
+    monkeypatch.setitem(sys.modules, "cupy", SimpleNamespace(cuda=cuda))
+    monkeypatch.setitem(sys.modules, "jax", jax)
+    found = devices.find()
+    assert list(found) == list(devices.NAMES[: 7 if count else 3])
+    for name in list(found)[3:]:
+        found[name].wait(None)
+    assert waits == ["cuda", "mps", "jax", "cupy"] * count
+
+
+def test_an_accelerator_is_waited_for_and_its_transfer_timed_apart(tmp_path):
+    waits = []
+    pretend = devices.Target(torch, "cpu", waits.append, lambda a: a.numpy(), ("float32",))
+    rows = [
+        row
+        for name, target in (
+            ("numpy cpu", devices._numpy("cpu")),
+            ("torch mps", pretend),
+            ("cupy cuda", None),
+        )
+        for dtype in ("float64", "float32")
+        for row in devices.sweep(name, target, 4, dtype, [20], 0)
+    ]
+    assert [all(row.values()) for row in rows] == [False, False, False, True, False, False]
+    assert (
+        len(waits) == 3 * 2 + 1
+    )  # two calls each of ours, the stock recipe and the copy; one before the transfer
+    assert harness.table(list(devices.compare(rows))).count("not measured") == 6
+    devices.plot(rows, tmp_path / "plot.png")
+
+
+@pytest.mark.parametrize(
+    ("gpu", "ratio", "batch"),
+    [([50, 5, 1, 1], 5, 10), ([5, 20, 1, 1], 5, 100), ([50, 20, 10, 1], 0.5, "never")],
+)
+def test_the_batch_size_where_a_gpu_starts_to_win(gpu, ratio, batch):
+    times = {"numpy cpu": [10, 10, 10, None], "torch cpu": [20, 20, 5, None], "cupy cuda": gpu}
+    rows = [
+        {"target": name, "n": 4, "dtype": "float32", "batch": 10**i, "ours (ns)": ns}
+        for name in times
+        for i, ns in enumerate(times[name])
+    ]
+    (found,) = devices.compare(rows)
+    assert (found["GPU over CPU, largest batch"], found["wins from batch"]) == (ratio, batch)
