@@ -70,12 +70,15 @@ def docs(session):
 
 @nox.session
 def bare(session):
-    """Run the main job outside the checkout, from a wheel and from the last commit, with and without extras."""
+    """Run the main job outside the checkout, from a wheel and the last commit, with and without extras."""
     folder = Path(session.create_tmp()).resolve()
     session.run("python", "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", folder, ROOT)
     session.chdir(folder)
     (wheel,) = folder.glob("*.whl")
-    shipped = "import gds_array as g, os; [os.stat(g.__path__[0] + p) for p in ('/py.typed', '/_kernels/cuda/matrices.cu')]"
+    shipped = (
+        "import gds_array as g, os; os.chdir(*g.__path__)\n"
+        "open('py.typed'); open('_kernels/cuda/matrices.cu')"
+    )
     for extras, path in (("", "portable"), ("[fast]", "CPU kernel")):
         for source in (wheel.as_uri(), f"git+{ROOT.as_uri()}"):
             session.run("python", "-m", "pip", "uninstall", "--quiet", "--yes", "gds-array")

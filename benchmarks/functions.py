@@ -30,7 +30,8 @@ def near(expected, view=np.asarray, atol=1e-9):
 
 def peak_gb(code):
     return harness.in_new_process(
-        f"import gds_array as gds, numpy as np; from benchmarks.harness import peak\n{code}\nprint(peak() / 1e9)"
+        f"import gds_array as gds, numpy as np; from benchmarks.harness import peak\n"
+        f"{code}\nprint(peak() / 1e9)"
     )
 
 

@@ -123,9 +123,12 @@ def new_processes(args):
         code = f"jax.jit(lambda key: gds_array.random_orthogonal({n}, 100, rng=key)).lower(key).compile()"
         yield f"jax.jit compilation at n={n} (s)", timed(code, setup)
     for library in (name for name in PEERS if name in ("numpy", "torch")):
-        setup = f"import gds_array, {library} as xp\nf = lambda k: gds_array.random_orthogonal(4, k, xp=xp, dtype='float64'); f(1)"
+        setup = (
+            f"import gds_array, {library} as xp; from benchmarks.harness import peak\n"
+            "f = lambda k: gds_array.random_orthogonal(4, k, xp=xp, dtype='float64'); f(1)"
+        )
         for kernels, path in (("1", "kernel"), ("0", "portable")):
-            code = f"{setup}; from benchmarks.harness import peak; before = peak(); a = f(10**7); print((peak() - before) / a.nbytes)"
+            code = f"{setup}; before = peak(); a = f(10**7); print((peak() - before) / a.nbytes)"
             yield (
                 f"peak memory over result, 10^7 at n=4, {library}, {path}",
                 harness.in_new_process(code, GDS_ARRAY_KERNELS=kernels),

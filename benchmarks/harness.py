@@ -45,7 +45,7 @@ def measure(call, check, seconds):
 
 
 def race(contenders, args, check=None):
-    """First-call and warm seconds by name. Of three rounds each contender keeps its best, as machines are noisy."""
+    """First-call and warm seconds by name. Machines are noisy, so each keeps its best of three rounds."""
     first, best = {}, {}
     for _ in range(1 if args.quick else 3):
         for name, call in contenders.items():

@@ -57,9 +57,7 @@ def main(plot="lorenz63_filter.png", cycles=3000, seeds=8):
     for label, colour in (("without rotation", "C1"), ("with rotation", "C0")):
         errors = np.array([run(seed, cycles, label == "with rotation") for seed in range(seeds)])
         means = results[label] = errors.mean(1)
-        print(
-            f"{label}: mean {means.mean():.3f}, median {np.median(means):.3f}, range {means.min():.3f} to {means.max():.3f}"
-        )
+        print(f"{label}: mean {means.mean():.3f}, range {means.min():.3f} to {means.max():.3f}")
         axes.plot((errors.cumsum(1) / np.arange(1, cycles + 1)).T, colour, linewidth=0.8)[0].set_label(label)
     axes.set(
         xlabel="cycle", ylabel="mean analysis error so far", ylim=(0.4, 1.1), title="One line for each seed"

@@ -26,8 +26,8 @@ def _draw(
 
 @_draw.register_fake
 def _(
-    key: torch.Tensor, start: list[int], shape: list[int], det: int, dtype: torch.dtype, device: torch.device
-) -> torch.Tensor:
+    _key: Array, _start: list[int], shape: list[int], _det: int, dtype: torch.dtype, device: torch.device
+) -> Array:
     return torch.empty(shape, dtype=dtype, device=device)
 
 

@@ -17,7 +17,7 @@ POSITIONS = 2**64
 def _determinant(det: Any, n: int, max_angle: float | None) -> int:
     if det is None:
         return 0
-    if isinstance(det, bool) or getattr(det, "ndim", 0) or det not in (1, -1):
+    if isinstance(det, bool) or getattr(det, "ndim", 0) > 0 or det not in (1, -1):
         raise ValueError(f"det must be None, 1 or -1, got {det!r}")
     if det == -1 and n == 1:
         raise ValueError("det must be None or 1 for n=1, where the only matrix is [[1]], got -1")

@@ -30,9 +30,9 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    if config.getoption("--require-gpu"):
-        if missing := [name for name in ("cupy", "torch_cuda", "jax_gpu") if not has_gpu(name)]:
-            raise pytest.UsageError(f"no GPU was found by: {', '.join(missing)}")
+    required = ("cupy", "torch_cuda", "jax_gpu") if config.getoption("--require-gpu") else ()
+    if missing := [name for name in required if not has_gpu(name)]:
+        raise pytest.UsageError(f"no GPU was found by: {', '.join(missing)}")
 
 
 def pytest_generate_tests(metafunc):

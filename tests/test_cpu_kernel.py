@@ -154,7 +154,10 @@ for n in (2, 3, 4, 5, 9, 12, 17, 20, 29, 33, 50, 101):
     for dtype in ("float64", "float32"):
         fast = gds.random_orthogonal(n, 35, rng=n, det=-1, dtype=dtype)
         with gds.use_kernels(False):
-            worst = max(worst, np.nan_to_num(abs(fast - gds.random_orthogonal(n, 35, rng=n, det=-1, dtype=dtype)).max(), nan=1) / np.finfo(dtype).eps)
+            slow = gds.random_orthogonal(n, 35, rng=n, det=-1, dtype=dtype)
+        worst = np.maximum(worst, abs(fast - slow).max() / np.finfo(dtype).eps)
+x = np.random.default_rng(0).normal(size=(1030, 3, 3))
+assert np.allclose(gds.linalg.qr(x), np.linalg.qr(x))
 print(worst)
 """
     assert float(python(code, NUMBA_CACHE_DIR=str(tmp_path))) < 300

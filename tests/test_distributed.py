@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import CASES
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from test_rules import same
 
 import gds_array as gds
 
@@ -127,7 +129,14 @@ def test_a_shard_never_holds_the_whole():
     assert memory.output_size_in_bytes + memory.temp_size_in_bytes < 0.4 * 64 * 10**7
 
 
-def test_sharded_arrays_pass_through_other_functions():
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.batched])
+def test_every_function_takes_a_sharded_batch(name):
+    values = CASES[name].inputs(4)
+    found = jax.jit(lambda *arrays: CASES[name](*arrays))(*jax.device_put(values, sharding(("a", "b"))))  # noqa: PLW0108
+    same(found, CASES[name](*values), 1e-4)
+
+
+def test_results_stay_sharded():
     where = sharding(("a", "b"))
     a = gds.random_orthogonal(4, 8, rng=0, max_angle=1, xp=jnp, device=where)
     for result in (gds.nearest_gds(a), gds.from_block(gds.to_block(a))):
@@ -136,3 +145,8 @@ def test_sharded_arrays_pass_through_other_functions():
     assert gds.nn.jax.initializer()(jax.random.key(0), (8, 3, 3), out_sharding=where).sharding == where
     with pytest.raises(ValueError, match="divide the result's shape"):
         gds.random_orthogonal(4, 7, xp=jnp, device=where)
+    with jax.set_mesh(
+        jax.make_mesh((4,), ("a",), (jax.sharding.AxisType.Explicit,), devices=jax.devices("cpu"))
+    ):
+        weight = gds.nn.jax.initializer()(jax.random.key(0), (8, 3, 3), out_sharding=PartitionSpec("a"))
+    assert weight.addressable_shards[0].data.shape == (2, 3, 3)

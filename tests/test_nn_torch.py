@@ -172,6 +172,10 @@ def test_random_rotation_acts_in_training_only():
     first, second = layer(x), layer(x)
     torch.testing.assert_close(first.cov(), x.cov())
     assert not torch.allclose(first, second)
+    with torch.inference_mode():
+        layer(x)
+    layer.load_state_dict(RandomRotation(seed=5).state_dict())
+    torch.testing.assert_close(layer(x), gds.rotate(x, axis=1, rng=5))
     assert layer.eval()(x) is x
 
 

@@ -95,7 +95,9 @@ def test_repeats_bit_for_bit(b, path):
     np.testing.assert_array_equal(first, second)
 
 
-@pytest.mark.parametrize(("size", "batch"), [(None, ()), ((), ()), (0, (0,)), (1, (1,)), ((2, 0), (2, 0))])
+@pytest.mark.parametrize(
+    ("size", "batch"), [(None, ()), ((), ()), (0, (0,)), (1, (1,)), (np.array([2, 0]), (2, 0))]
+)
 @pytest.mark.parametrize("max_angle", [None, 1.0])
 def test_shapes(b, path, size, batch, max_angle):
     a = gds.random_orthogonal(3, size, max_angle=max_angle, **b.options)
@@ -222,3 +224,7 @@ def test_torch_compile_does_not_freeze_a_numpy_draw():
 def test_bad_arguments(arguments, error, message):
     with pytest.raises(error, match=message):
         gds.random_orthogonal(**{"n": 4, **arguments})
+
+
+def test_an_empty_batch_does_no_work_at_the_largest_order(path):
+    assert gds.random_orthogonal(2**16, 0).shape == (0, 2**16, 2**16)

@@ -13,7 +13,7 @@ MODULE = array_api_compat.cupy
 
 
 class CuPy(NumPy):
-    kernel_target = "cuda"
+    kernel_target: str | None = "cuda"
 
     def __init__(self, module: Any, device: Device = None) -> None:
         super().__init__(module, cupy.cuda.Device(getattr(device, "id", device)))

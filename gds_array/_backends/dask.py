@@ -10,6 +10,7 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from dask.delayed import delayed
 from dask.utils import parse_bytes
 
 from gds_array._backends import host, intake, keys, select, settings
@@ -58,7 +59,7 @@ def _task(kernels: bool, corner: Shape = (), *, whole_index: bool = False) -> It
 
 
 def deferred(make: Callable[[], Array], shape: Shape, dtype: str) -> Array:
-    return da.from_delayed(dask.delayed(make, pure=True)(), shape, meta=np.empty((0,) * len(shape), dtype))
+    return da.from_delayed(delayed(make, pure=True)(), shape, meta=np.empty((0,) * len(shape), dtype))
 
 
 def _stretch(
@@ -82,7 +83,8 @@ def sequence(part: Callable[..., Array], start: int, size: Shape, core: Shape, d
     tasks = math.prod(-(-length // step) for length, step in zip(size, steps, strict=True))
     if tasks > 10**7:
         raise MemoryError(
-            f"size {size} needs {tasks:,} chunks, too many for a Dask graph; raise array.chunk-size, or use start="
+            f"size {size} needs {tasks:,} chunks, too many for a Dask graph; "
+            "raise array.chunk-size, or use start="
         )
     chunks = da.core.normalize_chunks((*steps, *core), (*size, *core))
     task = functools.partial(_stretch, part, start, size, settings.kernels_enabled())
@@ -123,7 +125,8 @@ def matrixwise(
         wider = intake.broadcast(batch, array.shape[: splits[name]])
         if wider is None:
             raise ValueError(
-                f"{name} must have batch axes that broadcast with the others, {batch}, got {array.shape[: splits[name]]}"
+                f"{name} must have batch axes that broadcast with the others, {batch}, "
+                f"got {array.shape[: splits[name]]}"
             )
         batch = wider
     labels = tuple(f"batch {axis}" for axis in range(len(batch)))
@@ -165,7 +168,8 @@ def along_axis(
     x, *others = arrays
     if x.numblocks[axis] > 1:
         raise ValueError(
-            f"x must be one chunk along axis {axis}, which is mixed, got {x.numblocks[axis]} chunks; call x.rechunk({{{axis}: -1}})"
+            f"x must be one chunk along axis {axis}, which is mixed, got {x.numblocks[axis]} chunks; "
+            f"call x.rechunk({{{axis}: -1}})"
         )
     x = x.rechunk(-1) if together else x
     # A call on no data checks the dtypes now.

@@ -20,7 +20,8 @@ def _from_pandas(name: str, table: Any) -> Array:
             dtype == np.dtype(object) and all(_is_number(v) for v in column.dropna())
         ):
             raise TypeError(
-                f"{name} must hold numbers, got column {label!r} of dtype {dtype}; encode or drop text and dates"
+                f"{name} must hold numbers, got column {label!r} of dtype {dtype}; "
+                "encode or drop text and dates"
             )
         if not (isinstance(dtype, np.dtype) and dtype.kind in "fc") and column.isna().any():
             row = int(np.argmax(np.asarray(column.isna())))

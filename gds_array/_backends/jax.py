@@ -161,7 +161,7 @@ class Jax(Namespace):
         if self.staging:
             return math.inf  # the graph may be meant for another machine, or never be stored whole
         if self.on_cpu:
-            return super().capacity() * jax.process_count()
+            return super().capacity() * int(jax.process_count())
         device = next(
             (d for d in self.devices if d.process_index == jax.process_index()), jax.local_devices()[0]
         )

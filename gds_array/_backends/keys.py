@@ -101,7 +101,8 @@ def _from_numpy(xp: Namespace, rng: Any) -> Key:
     if isinstance(rng, np.random.Generator | np.random.BitGenerator):
         _refuse_frozen(xp, rng)
         # NumPy promises a stable stream for the raw bits, but not for Generator's methods.
-        return tuple(int(word) & 0xFFFFFFFF for word in getattr(rng, "bit_generator", rng).random_raw(2))
+        source = rng.bit_generator if isinstance(rng, np.random.Generator) else rng
+        return tuple(word & 0xFFFFFFFF for word in source.random_raw(2).tolist())
     if not isinstance(rng, np.random.SeedSequence):
         if isinstance(rng, bool) or not isinstance(rng, int | list | tuple | range | np.ndarray):
             raise TypeError(f"rng must be {_KINDS}, got {type(rng).__name__}")

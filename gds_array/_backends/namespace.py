@@ -126,9 +126,10 @@ class Namespace:
         """Logical right shift."""
         return x >> bits
 
-    def cipher(self, threefry: Callable[..., Any], key: Any, counter: Any) -> Any:
+    def cipher(self, threefry: Callable[..., Any], key: Any, counter: Any) -> tuple[Array, Array]:
         """Evaluate the bit generator, whose in-place steps need words of one shape."""
-        return threefry(key, self.broadcast_arrays(*counter), self.shift)
+        x, y = threefry(key, self.broadcast_arrays(*counter), self.shift)
+        return x, y
 
     # Steps that have a much faster form in some library.
 
@@ -222,12 +223,12 @@ class Namespace:
         """Bytes that one result can take."""
         return memory.host() if self.on_cpu else math.inf
 
-    def concrete(self, x: Array) -> bool:
-        """Whether the values of `x` can be read."""
+    def concrete(self, _x: Array) -> bool:
+        """Whether the values of an array can be read."""
         return True
 
-    def differentiable(self, x: Array) -> bool:
-        """Whether a derivative may be asked of `x`."""
+    def differentiable(self, _x: Array) -> bool:
+        """Whether a derivative may be asked of an array."""
         return False
 
     def constant(self, x: Array) -> Array:
@@ -236,7 +237,7 @@ class Namespace:
 
 
 class NumPy(Namespace):
-    kernel_target = "cpu"
+    kernel_target: str | None = "cpu"
 
     def name(self, dtype: DType) -> str:
         name: str = dtype.type.__name__

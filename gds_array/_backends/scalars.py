@@ -25,7 +25,7 @@ def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
 def real(name: str, value: Any, low: float, high: float, interval: str) -> float:
     if (
         isinstance(value, bool | str | bytes | complex)
-        or getattr(value, "ndim", 0)
+        or getattr(value, "ndim", 0) > 0
         or not hasattr(type(value), "__float__")
     ):
         raise TypeError(f"{name} must be a real number, got {value!r}")
@@ -41,5 +41,5 @@ def real(name: str, value: Any, low: float, high: float, interval: str) -> float
 def batch_shape(size: Any) -> Shape:
     if size is None:
         return ()
-    lengths = size if isinstance(size, tuple | list) else (size,)
+    lengths = size if isinstance(size, tuple | list) or getattr(size, "ndim", 0) == 1 else (size,)
     return tuple(integer("size", length, 0) for length in lengths)

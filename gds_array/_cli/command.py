@@ -113,7 +113,8 @@ def _run(args: argparse.Namespace) -> dict[str, Any]:
     }
     if count:
         report["throughput"] = (
-            f"{count / seconds:,.{0 if count > 100 * seconds else 2}f} matrices/s ({seconds:.3g} s generating)"
+            f"{count / seconds:,.{0 if count > 100 * seconds else 2}f} matrices/s "
+            f"({seconds:.3g} s generating)"
         )
         worst = ", ".join(f"{name} {values.max():.1e}" for name, values in errors(sample)._asdict().items())
         report["worst errors"] = f"{worst} (first {len(sample):,})"

@@ -23,6 +23,8 @@ class Recipe(NamedTuple):
 
 def _generate(xp: Namespace, key: Array, start: Array, offsets: Array, recipe: Recipe) -> Array:
     n = recipe.n
+    if offsets.shape[0] == 0:
+        return xp.empty((0, *recipe.shape))
     build = haar.builder(xp, n, recipe.det) if recipe.is_matrix else lambda key: stream.normals(xp, key, n)
     pairs = (n * n // 4 if recipe.is_matrix else n // 2) + 1
     # A few large matrices at once outgrow the cache, but share the cost of starting each step.
@@ -35,7 +37,7 @@ def generate(xp: Namespace, recipe: Recipe, key: Key, start: int, count: int, of
     if offsets is None:
         if count >= 2**31:
             raise ValueError(
-                f"size must be below 2**31 for each call on the portable path, got {count}; continue with start="
+                f"size must be below 2**31 on the portable path, got {count}; continue with start="
             )
         offsets = xp.arange(count, dtype=xp.word)
     key = xp.words(key) if isinstance(key, tuple) else key

@@ -51,7 +51,8 @@ def qr(xp: Namespace, x: Array) -> tuple[Array, Array]:
     *batch, m, n = x.shape
     suits = xp.kernel_target == "cpu" and not xp.fuses and 0 < m * n <= 1024 and math.prod(batch) >= 1024
     kernel = _load("cpu") if suits and not xp.differentiable(x) and settings.kernels_enabled() else None
-    return (kernel or householder).qr(xp, x)
+    q, r = (kernel or householder).qr(xp, x)
+    return q, r
 
 
 def describe(xp: Namespace, recipe: Recipe) -> str:

@@ -29,8 +29,8 @@ def initializer(*, det: int | None = None, dtype: DType = None) -> Callable[...,
 
     def init(key: Array, shape: Sequence[int], dtype: DType = dtype, out_sharding: Any = None) -> Array:
         n = _mixing.square("shape", shape)
-        if isinstance(out_sharding, jax.sharding.PartitionSpec):
-            out_sharding = jax.sharding.NamedSharding(jax.sharding.get_abstract_mesh(), out_sharding)
+        if isinstance(out_sharding, jax.sharding.PartitionSpec):  # it refers to the current mesh
+            return jax.sharding.reshard(init(key, shape, dtype), out_sharding)
         # JAX's own initializers take float64 to mean the widest float that is enabled.
         dtype = None if dtype is None else jax.dtypes.canonicalize_dtype(dtype)
         return random_orthogonal(

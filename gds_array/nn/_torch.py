@@ -1,5 +1,6 @@
 """The contents of `gds_array.nn.torch`."""
 
+import contextlib
 from typing import TypeVar
 
 import torch
@@ -201,7 +202,9 @@ class RandomRotation(nn.Module):
         data = torch.utils.data
         worker = data._utils.worker._worker_info if torch.compiler.is_compiling() else data.get_worker_info()
         seed = self.state
-        self.state = seed + _STRIDE
+        # A new tensor, since spawned workers share the old one's memory; and one that a checkpoint can fill.
+        with contextlib.nullcontext() if torch.compiler.is_compiling() else torch.inference_mode(False):
+            self.state = seed + _STRIDE
         if worker is not None:
             seed = seed ^ worker.seed % 2**63
         return rotate(x, axis=self.axis, rng=keys.SeedTensor(seed), check=False)  # type: ignore[no-any-return]

@@ -27,7 +27,7 @@ _EMITTERS: dict[str, Callable[..., None]] = {
 _SIGNATURE = numba.void(numba.types.UniTuple(numba.int64, 7))
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic(prefer_literal=True)  # type: ignore[untyped-decorator]
 def _emit(_context: Any, label: Any, arguments: Any) -> Any:
     name, itemsize, _ = label.literal_value.split()
 

@@ -44,7 +44,8 @@ def _cos_sin_pi(t: Value) -> tuple[Value, Value]:
 def signed(x: Value, word: Value) -> Value:
     """`x`, negated where the lowest bit of `word` is set."""
     integer = INDEX if x.code.itemsize == 8 else WORD
-    return (x.view(integer) ^ (word.to(integer) << integer.width - 1)).view(x.element)
+    flipped: Value = x.view(integer) ^ (word.to(integer) << integer.width - 1)
+    return flipped.view(x.element)
 
 
 def subkey(key: Value, position: Value) -> Words:

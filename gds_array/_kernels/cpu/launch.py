@@ -160,7 +160,7 @@ def generate(xp: Namespace, recipe: Recipe, key: Key, start: int, count: int) ->
 
 def qr(xp: Namespace, x: Array) -> tuple[Array, Array]:
     *batch, m, n = x.shape
-    source, k = np.require(xp.expose(x), requirements="CA"), min(m, n)
+    source, k = np.require(xp.expose(x), requirements=("C", "A")), min(m, n)
     (q, to_q), (r, to_r) = (_aligned((*batch, *shape), xp.working) for shape in ((m, k), (k, n)))
     kernel = compiler.kernel("qr", q.itemsize)
 

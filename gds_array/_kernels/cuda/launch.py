@@ -81,8 +81,8 @@ def serves(xp: Namespace, recipe: Recipe) -> bool:
             fault = _fault(xp, n)
             _verdicts[case] = fault is None
             if fault:
-                message = f"the CUDA kernel for n={n} in {dtype} is off on device {device}, so the portable path runs: {fault}"
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
+                message = f"the CUDA kernel for n={n} in {dtype} is off on device {device}"
+                warnings.warn(f"{message}, so the portable path runs: {fault}", RuntimeWarning, stacklevel=2)
     return _verdicts[case]
 
 
