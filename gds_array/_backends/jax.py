@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,11 +15,13 @@ from gds_array._backends.namespace import EPS, Namespace
 from gds_array._typing import Array, Device, DType, Shape
 
 MODULE = jnp
+# Older JAX has it in `core`. NumPy calls come here too if JAX is loaded, whatever its version.
+_top_trace = getattr(jax.extend.core, "find_top_trace", None) or vars(jax.core)["find_top_trace"]
 
 
 def is_staging() -> bool:
     """Whether we are inside `jit`, `scan` or the like, as opposed to eager `vmap` or `grad`."""
-    if type(jax.extend.core.find_top_trace(())).__name__ == "EvalTrace":
+    if type(_top_trace(())).__name__ == "EvalTrace":
         return False  # the usual case, answered without starting a backend
     return isinstance(jax.lax.iota("int32", 1), jax.core.Tracer)
 
