@@ -19,12 +19,21 @@ EXTRAS = ("fast", "torch", "jax", "dask")
 
 def install(session, *groups, also=()):
     session.install(
-        TORCH, "-e", f".[{','.join(EXTRAS)}]", *nox.project.dependency_groups(PROJECT, *groups), *also
+        "--no-compile",  # most of these modules are never imported
+        TORCH,
+        "-e",
+        f".[{','.join(EXTRAS)}]",
+        *nox.project.dependency_groups(PROJECT, *groups),
+        *also,
     )
 
 
 def pytest(session, *options):
-    session.run("pytest", "--numprocesses=auto", "--maxprocesses=4", "-q", *options, *session.posargs)
+    # There is a process on each core, so idle threads should sleep and not spin.
+    idle = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_THREAD_TIMEOUT": "4"}
+    session.run(
+        "pytest", "--numprocesses=auto", "--maxprocesses=4", "-q", *options, *session.posargs, env=idle
+    )
 
 
 def cuda_packages():

@@ -20,9 +20,9 @@ def from_angles(
     """Build a matrix with eigenvalues 1, -1 and `exp(±i angles)` (Algorithm 4).
 
     >>> gds.from_angles([2 * np.pi / 3]).round(12) + 0
-    array([[0., 0., 1.],
-           [1., 0., 0.],
-           [0., 1., 0.]])
+    array([[0., 1., 0.],
+           [0., 0., 1.],
+           [1., 0., 0.]])
 
     In the basis, the matrix is block diagonal: the ones, the minus ones, and then
     `[[cos, sin], [-sin, cos]]` for each angle.

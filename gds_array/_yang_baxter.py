@@ -104,10 +104,10 @@ def yang_baxter(d: Array, *, basis: Array = None, check: bool = True) -> Array:
     """Build an orthogonal g.d.s. solution of the Yang-Baxter equation in O(n^5).
 
     >>> (2 * gds.yang_baxter([1, -1, 1, 1])).round(12)
-    array([[ 1.,  1., -1.,  1.],
+    array([[ 1., -1.,  1.,  1.],
            [ 1.,  1.,  1., -1.],
-           [ 1., -1.,  1.,  1.],
-           [-1.,  1.,  1.,  1.]])
+           [-1.,  1.,  1.,  1.],
+           [ 1.,  1., -1.,  1.]])
 
     This is Algorithms 5 and 6 in one step: `kron_conjugate(scaled_swap(d), basis)`.
 

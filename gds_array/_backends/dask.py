@@ -88,9 +88,7 @@ def sequence(part: Callable[..., Array], start: int, size: Shape, core: Shape, d
         )
     chunks = da.core.normalize_chunks((*steps, *core), (*size, *core))
     task = functools.partial(_stretch, part, start, size, settings.kernels_enabled())
-    return da.map_blocks(
-        task, chunks=chunks, dtype=dtype, meta=np.empty((0,) * len(chunks), dtype), token="random_orthogonal"
-    )
+    return da.map_blocks(task, chunks=chunks, dtype=dtype, meta=np.empty((0,) * len(chunks), dtype))
 
 
 def _call(function: Callable[..., Any], positional: list[str], passed: dict[str, Any]) -> Any:
