@@ -85,6 +85,12 @@ class Jax(Namespace):
     def matmul(self, a: Array, b: Array) -> Array:
         return jnp.matmul(a, b, precision="highest")
 
+    def invert_upper(self, _by_products: Callable[..., Array], s: Array, diagonal: Array) -> Array:
+        # This solver does not wait for the device, and saves seconds of compilation.
+        identity = jnp.broadcast_to(self.eye(s.shape[-1]), s.shape)
+        upper = jnp.where(identity == 1, 1 / diagonal[..., None], -s)
+        return jax.lax.linalg.triangular_solve(upper, identity, left_side=True)
+
     def triangular_factor(self, x: Array) -> Array:
         return jnp.linalg.qr(x, mode="r")
 

@@ -21,7 +21,7 @@ class SeedTensor(NamedTuple):
 
 def library(rng: Any) -> str:
     """The library that results follow when nothing else names one."""
-    if rng is None or isinstance(rng, int):
+    if rng is None or isinstance(rng, (int, np.random.Generator, np.random.RandomState)):
         return "numpy"
     if "torch" in sys.modules and isinstance(rng, SeedTensor | sys.modules["torch"].Generator):
         return "torch"
@@ -120,6 +120,8 @@ def take(xp: Namespace, rng: Any) -> Key:
             return _from_torch(xp, rng)  # only a draw inside the graph is fresh on every run
         _refuse_frozen(xp, rng)
         rng = int.from_bytes(os.urandom(8))
+    if isinstance(rng, np.random.Generator):  # filters call once a cycle, so this comes early
+        return _from_numpy(xp, rng)
     if isinstance(rng, int | np.integer) and not isinstance(rng, bool):
         rng = int(rng)
         if rng < 0:

@@ -155,6 +155,10 @@ class Namespace:
     def inverse(self, x: Array) -> Array:
         return self.linalg.inv(x)
 
+    def invert_upper(self, by_products: Callable[..., Array], s: Array, diagonal: Array) -> Array:
+        """The inverse of diag(1 / diagonal) minus the strict upper triangle of s."""
+        return by_products(self, s, diagonal)
+
     def cholesky(self, x: Array) -> Array:
         return self.linalg.cholesky(x)
 

@@ -46,9 +46,9 @@ def panel_bounds(xp: Namespace, count: int) -> list[tuple[int, int]]:
 
 
 def _invert_upper(xp: Namespace, s: Array, diagonal: Array) -> Array:
-    """Invert diag(1 / diagonal) minus the strict upper triangle of s, by products alone.
+    """`Namespace.invert_upper` by products alone, since most solvers synchronise a GPU.
 
-    Solvers would synchronise a GPU. The inverse of [[A, -B], [0, C]] has the corner A^-1 B C^-1.
+    The inverse of [[A, -B], [0, C]] has the corner A^-1 B C^-1.
     """
     size = s.shape[-1]
     half = size // 2
@@ -86,7 +86,7 @@ def _factors(xp: Namespace, panels: Sequence[Array]) -> Sequence[Array]:
             square = xp.concat([square, xp.ones((*batch, width - own))], axis=-1)
         grams.append(gram)
         squares.append(square)
-    return xp.unstack(_invert_upper(xp, xp.stack(grams), -2 / xp.stack(squares)))  # type: ignore[no-any-return]
+    return xp.unstack(xp.invert_upper(_invert_upper, xp.stack(grams), -2 / xp.stack(squares)))  # type: ignore[no-any-return]
 
 
 def blocked(xp: Namespace, panels: Sequence[Array], signs: Array) -> Array:

@@ -46,21 +46,29 @@ def sign(xp: Namespace, word: Array) -> Array:
 
 
 def _box_muller(xp: Namespace, key: Words, stream: Array, pair: Array) -> tuple[Array, Array, Array]:
+    """Steps are in place where they can be, to keep fewer arrays in the cache."""
     leading = xp.cipher(threefry, key, (stream, 2 * pair))
     u, v = (xp.astype(xp.shift(word, 1), xp.dtype) for word in leading)
+    v -= 2.0**30
     if xp.eps < 1e-10:
         trailing = xp.cipher(threefry, key, (stream, 2 * pair + 1))
-        du, dv = ((xp.astype(xp.shift(word, 11), xp.dtype) + 0.5) * 2.0**-21 for word in trailing)
-        u, v = (u + du) * 2.0**-31, v + dv
+        du, dv = (xp.astype(xp.shift(word, 10) | 1, xp.dtype) * 2.0**-22 for word in trailing)
+        u += du
+        v += dv
     else:
         # Rounding could reach 1, and so give a vector of length zero.
-        u = xp.minimum((u + 0.5) * 2.0**-31, xp.asarray(1 - 2.0**-24))
-    radius = xp.sqrt(-2 * xp.log(u))
+        u = xp.minimum(u + 0.5, xp.asarray(2.0**31 - 2.0**7))
+    u *= 2.0**-31
+    v *= math.pi * 2.0**-32
     # The sine of half the angle gives both values, for less than half the time.
-    half = xp.sin((v - 2.0**30) * (math.pi * 2.0**-32))
-    twice_squared = 2 * half * half
-    cosine, sine = 1 - twice_squared, half * xp.sqrt(4 - 2 * twice_squared)
-    return sign(xp, leading[0]) * radius * cosine, radius * sine, leading[1]
+    half, radius = xp.sin(v), xp.sqrt(-8 * xp.log(u))
+    even = 0.5 - half * half
+    odd = xp.sqrt(even + 0.5)
+    odd *= half
+    odd *= radius
+    even *= radius
+    even *= sign(xp, leading[0])
+    return even, odd, leading[1]
 
 
 def normal_pairs(xp: Namespace, key: Words, stream: Array, pair: Array, axis: int) -> tuple[Array, ...]:

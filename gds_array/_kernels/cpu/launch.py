@@ -1,5 +1,6 @@
 """Chooses a CPU kernel by n, and shares a batch among threads."""
 
+import ctypes
 import math
 import threading
 from collections.abc import Callable
@@ -15,9 +16,10 @@ from gds_array._kernels.cpu import compiler, householder, small, strips
 from gds_array._typing import Array, Key, Shape
 
 LARGEST_SMALL = 40
-LARGEST_STRIPS = 1024  # past this a strip leaves the cache, and BLAS can share one matrix among cores
+LARGEST_STRIPS = 1536  # past this a strip leaves the cache, and BLAS can share one matrix among cores
 _WORTH_A_THREAD = 2**17  # entries: a few times what starting a thread costs
 _LONGEST_TASK = 2**20  # entries: short enough for Ctrl-C to feel immediate
+_FEW = 8
 _GRAIN = 64  # matrices in the widest tile
 
 
@@ -32,7 +34,7 @@ def describe(recipe: Recipe) -> str:
 def _aligned(shape: Shape, dtype: str) -> tuple[Array, int]:
     """An array on a cache line, as JAX needs to adopt it, and its address."""
     spare = np.empty(math.prod(shape) + 16, dtype)
-    address = spare.__array_interface__["data"][0]
+    address = ctypes.addressof(ctypes.c_char.from_buffer(spare))  # several times faster than `.ctypes`
     skip = -address % 64
     first = skip // spare.itemsize
     return spare[first : first + spare.size - 16].reshape(shape), address + skip
@@ -55,7 +57,11 @@ def _share(
     Threads live for one call only, so there is no pool for a fork to break.
     """
     threads = min(count, count * entries // _WORTH_A_THREAD)
-    threads = min(threads, settings.threads(xp.threads())) if threads > 1 else 1
+    if threads <= 1:
+        space = _aligned((scratch,), xp.working)
+        task(0, count, space[1])
+        return
+    threads = min(threads, settings.threads(xp.threads()))
     step = max(1, min(_LONGEST_TASK // entries, -(-count // (1 if threads == 1 else 4 * threads))))
     step = -(-step // grain) * grain
     starts = list(range(0, count, step))[::-1]
@@ -83,7 +89,9 @@ def _share(
 
 def _fused(xp: Namespace, recipe: Recipe, seed: int, start: int, out: Array, address: int) -> None:
     n, lanes = recipe.n, compiler.REGISTER_BYTES // out.itemsize
-    name, module, grain = ("small", small, _GRAIN) if n <= LARGEST_SMALL else ("strips", strips, 1)
+    # A few matrices would leave most lanes of the small kernel idle. Strips need more columns than lanes.
+    across = n <= (LARGEST_SMALL if len(out) >= _FEW else 16)
+    name, module, grain = ("small", small, _GRAIN) if across else ("strips", strips, 1)
     kernel = compiler.kernel(name, out.itemsize)
 
     def task(first: int, stop: int, scratch: int) -> None:

@@ -187,6 +187,13 @@ class Code:
     def memory(self, address: Value, lanes: int = 0) -> Memory:
         return Memory(self, self.builder.inttoptr(address.raw, self.real.as_pointer()), lanes)
 
+    def prefetch(self, address: Value) -> None:
+        """Start loading a cache line for writing. Any address is safe."""
+        pointer = self.builder.inttoptr(address.raw, ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, WORD, WORD, WORD])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+        self.builder.call(function, [pointer, WORD(1), WORD(3), WORD(1)])
+
     def range(self, start: Operand, stop: Operand, step: int = 1) -> Iterator[Value]:
         bounds = (self.index(bound).raw for bound in (start, stop, step))
         with cgutils.for_range_slice(self.builder, *bounds, inc=step > 0) as (index, _):

@@ -21,18 +21,31 @@ def _vector(vectors: Memory, k: Operand) -> Memory:
     return vectors.at(k * (k + 1) // 2 * vectors.lanes)
 
 
-def _draw(code: Code, key: Words, m: Value, det: Value, vectors: Memory, taus: Memory, signs: Memory) -> None:
+def _draw(
+    code: Code, key: Words, m: Value, det: Value, vectors: Memory, taus: Memory, signs: Memory, target: Value
+) -> None:
     """Draw the reflectors, with 2 / |v|^2 for each, and the signs of the columns."""
     parity, word, one = Variable(key[0] ^ key[0]), Variable(key[0]), code.constant(1.0)
+    ahead, stride = Variable(target), 4 * vectors.lanes * code.itemsize
+
+    def prefetch() -> None:
+        """The draws leave memory idle, so fetch the output meanwhile: four entries for each pair."""
+        for line in range(0, stride, 64):
+            code.prefetch(ahead.value + line)
+        ahead.value += stride
+
+    prefetch()
     for k in code.range(1, m):
         v = _vector(vectors, k)
         with code.when(k.equals(1)):
             # A reflector ignores its vector's length, so a single pair needs no logarithm or root.
             v[0], sine, word.value = draws.normal_pair(key, 2, code.constant(0, WORD), direction_only=True)
+            prefetch()
             v[1] = abs(sine) + 1.0
             taus[1] = 2.0 / (v[0] * v[0] + v[1] * v[1])
         with code.when(k > 1):
             for pair in code.range(k // 2, -1, -1):
+                prefetch()
                 v[2 * pair], v[2 * pair + 1], word.value = draws.normal_pair(
                     key, (k + 1).to(WORD), pair.to(WORD)
                 )
@@ -112,19 +125,15 @@ def matrices(
     x = code.memory(work, lanes)
     taus, signs, y, vectors = (x.at((size + i * n) * lanes) for i in range(4))
     for done in code.range(0, count, lanes):
-        _draw(
-            code,
+        target, words = (
+            out + done * size * code.itemsize,
             draws.subkey(key, code.iota(lanes, INDEX) + (start + done)),
-            n - 1,
-            det,
-            vectors,
-            taus,
-            signs,
         )
+        _draw(code, words, n - 1, det, vectors, taus, signs, target)
         _columns(code, n, vectors, taus, signs, y, x)
         _lift_rows(code, x, n)
         # A ragged last tile goes by way of scratch memory.
-        target, ragged = out + done * size * code.itemsize, count - done < lanes
+        ragged = count - done < lanes
         staging = work + size * lanes * code.itemsize
         _transpose(code, x, size, code.memory(staging.where(ragged, target)))
         with code.when(ragged):
