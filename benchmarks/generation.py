@@ -12,7 +12,7 @@ from benchmarks import harness, recipes
 from gds_array._backends import named, settings
 
 SIZES = (3, 4, 8, 16, 32, 64, 256, 1000)
-BETWEEN = (5, 6, 12, 20, 24, 40, 41, 48, 96, 128, 512, 1536, 1537)
+BETWEEN = (5, 6, 12, 20, 24, 48, 56, 57, 96, 128, 512, 1536, 1537)
 PEERS = [name for name in ("scipy", "numpy", "torch", "jax") if importlib.util.find_spec(name)]
 
 

@@ -41,10 +41,10 @@ def python(code, cwd=PACKAGE.parent, **variables):
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize(
-    "n", [*range(2, 44), 48, 49, 50, 64, 65, 66, 97, 130, 257, launch.LARGEST_STRIPS + 1]
+    "n", [*range(2, 44), 48, 49, 56, 57, 64, 65, 66, 97, 130, 257, launch.LARGEST_STRIPS + 1]
 )
 def test_matrices_equal_the_portable_ones(n, dtype):
-    xp, many = select.for_request(np, dtype, None), 67 if n <= 41 else 3 if n < 300 else 1
+    xp, many = select.for_request(np, dtype, None), 67 if n <= 57 else 3 if n < 300 else 1
     for det, count in ((0, many), (1, many), (-1, many), (0, 1)):
         arguments = xp, Recipe(True, n, det), (2**32 - 1, n), 2**63 - 2, count
         np.testing.assert_allclose(

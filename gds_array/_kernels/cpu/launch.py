@@ -1,6 +1,7 @@
 """Chooses a CPU kernel by n, and shares a batch among threads."""
 
 import ctypes
+import itertools
 import math
 import threading
 from collections.abc import Callable
@@ -15,11 +16,12 @@ from gds_array._core.sequence import Recipe
 from gds_array._kernels.cpu import compiler, householder, small, strips
 from gds_array._typing import Array, Key, Shape
 
-LARGEST_SMALL = 40
+LARGEST_SMALL = 56 if compiler.REGISTER_BYTES == 32 else 40  # a tile then fills the second-level cache
 LARGEST_STRIPS = 1536  # past this a strip leaves the cache, and BLAS can share one matrix among cores
 _WORTH_A_THREAD = 2**17  # entries: a few times what starting a thread costs
 _LONGEST_TASK = 2**20  # entries: short enough for Ctrl-C to feel immediate
-_FEW = 8
+_SHORTEST_TASK = 2**14
+_FEW = 8  # matrices
 _GRAIN = 64  # matrices in the widest tile
 
 
@@ -34,7 +36,7 @@ def describe(recipe: Recipe) -> str:
 def _aligned(shape: Shape, dtype: str) -> tuple[Array, int]:
     """An array on a cache line, as JAX needs to adopt it, and its address."""
     spare = np.empty(math.prod(shape) + 16, dtype)
-    address = ctypes.addressof(ctypes.c_char.from_buffer(spare))  # several times faster than `.ctypes`
+    address = ctypes.addressof(ctypes.c_char.from_buffer(spare.data))  # several times faster than `.ctypes`
     skip = -address % 64
     first = skip // spare.itemsize
     return spare[first : first + spare.size - 16].reshape(shape), address + skip
@@ -62,18 +64,20 @@ def _share(
         task(0, count, space[1])
         return
     threads = min(threads, settings.threads(xp.threads()))
-    step = max(1, min(_LONGEST_TASK // entries, -(-count // (1 if threads == 1 else 4 * threads))))
-    step = -(-step // grain) * grain
-    starts = list(range(0, count, step))[::-1]
+    bounds = [0]
+    while bounds[-1] < count:  # shorter toward the end, so that the threads finish together
+        share = max(_SHORTEST_TASK, min(_LONGEST_TASK, (count - bounds[-1]) * entries // (2 * threads)))
+        bounds.append(min(count, bounds[-1] + -(-share // (entries * grain)) * grain))
+    pending = list(itertools.pairwise(bounds))[::-1]
     spaces = [_aligned((scratch,), xp.working) for _ in range(threads)]
 
     def work(space: tuple[Array, int]) -> None:
         while True:
             try:
-                first = starts.pop()
+                first, stop = pending.pop()
             except IndexError:
                 return
-            task(first, min(first + step, count), space[1])
+            task(first, stop, space[1])
 
     helpers = [threading.Thread(target=work, args=(space,)) for space in spaces[1:]]
     try:
@@ -81,7 +85,7 @@ def _share(
             helper.start()
         work(spaces[0])
     finally:
-        starts.clear()
+        pending.clear()
         for helper in helpers:
             if helper.is_alive():
                 helper.join()
@@ -173,25 +177,11 @@ def qr(xp: Namespace, x: Array) -> tuple[Array, Array]:
     kernel = compiler.kernel("qr", q.itemsize)
 
     def task(first: int, stop: int, scratch: int) -> None:
-        skip = first * q.itemsize
+        at_q, at_r = to_q + first * m * k * q.itemsize, to_r + first * k * n * r.itemsize
         kernel(
-            (
-                to_q + skip * m * k,
-                scratch,
-                to_r + skip * k * n,
-                source.ctypes.data + skip * m * n,
-                stop - first,
-                m,
-                n,
-            )
+            (at_q, scratch, at_r, source.ctypes.data + first * m * n * source.itemsize, stop - first, m, n)
         )
 
-    _share(
-        xp,
-        task,
-        math.prod(batch),
-        m * n,
-        householder.workspace(m, n, compiler.REGISTER_BYTES // q.itemsize),
-        _GRAIN,
-    )
+    scratch = householder.workspace(m, n, compiler.REGISTER_BYTES // q.itemsize)
+    _share(xp, task, math.prod(batch), m * n, scratch, _GRAIN)
     return xp.adopt(q), xp.adopt(r)
