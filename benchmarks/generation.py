@@ -164,12 +164,10 @@ def plot(rows, path):
         )
     for row in rows:
         point = row["n"], row["n"] ** 2 * 1e3 / row["gds_array"]
-        axes.annotate(
-            f"{row['speed-up']:.0f}×", point, xytext=(0, 6), textcoords="offset points", ha="center"
-        )
+        axes.annotate(f"{row['speed-up']:.0f}×", point, xytext=(0, 5), textcoords="offset points")
     axes.set_xticks(sizes, map(str, sizes))
     axes.set_xticks([], minor=True)
-    axes.margins(y=0.12)
+    axes.margins(0.08, 0.12)
     axes.set(
         xlabel="n", ylabel="million float64 entries per second", title="Speed-up over the fastest recipe"
     )
