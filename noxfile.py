@@ -30,9 +30,10 @@ def install(session, *groups, also=()):
 
 def pytest(session, *options):
     # There is a process on each core, so idle threads should sleep and not spin.
-    idle = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_THREAD_TIMEOUT": "4"}
+    env = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_THREAD_TIMEOUT": "4"}
+    env["PYTHONDONTWRITEBYTECODE"] = ""  # the tests start many processes, which should not each compile torch
     session.run(
-        "pytest", "--numprocesses=auto", "--maxprocesses=4", "-q", *options, *session.posargs, env=idle
+        "pytest", "--numprocesses=auto", "--maxprocesses=4", "-q", *options, *session.posargs, env=env
     )
 
 

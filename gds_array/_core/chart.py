@@ -13,16 +13,22 @@ from gds_array._core import basis, entrywise, norms, reflectors
 from gds_array._typing import Array
 
 
+def _below(xp: Namespace, n: int) -> Array:
+    """The map from a flattened x to the entries of x - x' below the diagonal, column by column."""
+    units = xp.reshape(xp.eye(n * n), (n, n, n * n))
+    units = units - xp.permute_dims(units, (1, 0, 2))
+    return xp.concat([units[j + 1 :, j, :] for j in range(n - 1)], axis=0)
+
+
 def _entrywise(xp: Namespace, x: Array) -> tuple[Array]:
     """The changes of basis are matrix products, which also move the batch axis."""
     count, n, _ = x.shape
-    m, columns = n - 1, basis.dense(xp, n)[:, 1:]
-    pairs = xp.reshape(columns[:, None, :, None] * columns[None, :, None, :], (n * n, m * m))
-    below = xp.stack([pairs[:, i * m + j] for j in range(m) for i in range(j + 1, m)])
+    m, u = n - 1, basis.dense(xp, n)[:, 1:]
+    outer = xp.reshape(u[:, None, :, None] * u[None, :, None, :], (n * n, m * m))
+    differences = _below(xp, n)
     # A product with signs alone is exact, so a large symmetric part leaves no trace.
-    units = xp.reshape(xp.eye(n * n), (n * n, n, n))
-    skew = xp.matmul(xp.reshape(units - units.mT, (n * n, n * n)), xp.reshape(x, (count, n * n)).mT)
-    entries = xp.unstack(xp.matmul(below / 2, skew))
+    skew = xp.matmul(differences, xp.reshape(x, (count, n * n)).mT)
+    entries = xp.unstack(xp.matmul(xp.matmul(_below(xp, m), xp.matmul(differences, outer).mT) / 4, skew))
     one = xp.ones((count,))
     block: list[entrywise.Vector] = [[one]]
     for length in range(1, m):
@@ -34,7 +40,9 @@ def _entrywise(xp: Namespace, x: Array) -> tuple[Array]:
     change = [
         [entry - 1 if i == j else entry for i, entry in enumerate(column)] for j, column in enumerate(block)
     ]
-    return (xp.reshape(xp.matmul(entrywise.rows_first(xp, change, 0).mT, pairs.mT), (count, n, n)),)
+    terms = xp.stack([*entrywise.by_rows(change), one])
+    images = xp.concat([outer.mT, xp.reshape(xp.eye(n), (1, n * n))], axis=0)
+    return (xp.reshape(xp.matmul(terms.mT, images), (count, n, n)),)
 
 
 def _blocked(xp: Namespace, skew: Array) -> Array:
@@ -53,8 +61,7 @@ def rotation(xp: Namespace, x: Array) -> Array:
         return xp.eye(n) + 0 * x
     if n > 4 and (n > 8 or xp.fuses or count < 4096):
         return xp.eye(n) + _blocked(xp, x - x.mT)
-    (change,) = xp.in_tiles(_entrywise, xp.reshape(x, (-1, n, n)))
-    return xp.eye(n) + xp.reshape(change, x.shape)
+    return xp.reshape(xp.in_tiles(_entrywise, xp.reshape(x, (-1, n, n)))[0], x.shape)
 
 
 def with_signs(xp: Namespace, a: Array, signs: Array) -> Array:

@@ -45,11 +45,10 @@ def split(xp: Namespace, x: Array) -> list[Vector]:
     return [entries[j::n] for j in range(n)]
 
 
-def rows_first(xp: Namespace, columns: Sequence[Vector], axis: int) -> Array:
-    """The entries row by row, along `axis` of a matrix whose other axis is the batch."""
-    return xp.stack([column[i] for i in range(len(columns[0])) for column in columns], axis=axis)
+def by_rows(columns: Sequence[Vector]) -> Vector:
+    return [column[i] for i in range(len(columns[0])) for column in columns]
 
 
 def join(xp: Namespace, columns: Sequence[Vector]) -> Array:
     """The inverse of `split`."""
-    return xp.reshape(rows_first(xp, columns, 1), (-1, len(columns[0]), len(columns)))
+    return xp.reshape(xp.stack(by_rows(columns), axis=1), (-1, len(columns[0]), len(columns)))
