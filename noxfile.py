@@ -90,7 +90,8 @@ def bare(session):
         "open('py.typed'); open('_kernels/cuda/matrices.cu')"
     )
     for extras, path in (("", "portable"), ("[fast]", "CPU kernel")):
-        for source in (wheel.as_uri(), f"git+{ROOT.as_uri()}"):
+        # Older pip refuses a named git URL that has no host.
+        for source in (wheel.as_uri(), ROOT.as_uri().replace("file://", "git+file://localhost")):
             session.run("python", "-m", "pip", "uninstall", "--quiet", "--yes", "gds-array")
             session.install(f"gds-array{extras} @ {source}")
             session.run("python", "-c", shipped)

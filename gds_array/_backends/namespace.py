@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Self
 
 import array_api_extra as xpx
@@ -196,23 +196,21 @@ class Namespace:
             out[part, ...] = self.cast(make(offsets[part]), self.result)
         return out
 
-    def split(self, x: Array, step: int) -> Sequence[Array]:
-        return [x[first : min(first + step, x.shape[0]), ...] for first in range(0, x.shape[0], step)]
-
     def in_tiles(self, function: Callable[..., tuple[Array, ...]], x: Array) -> tuple[Array, ...]:
         """`function(self, x)`, over as much of the first axis at a time as suits the device."""
-        count, tiles = x.shape[0], 1 if self.fuses else math.prod(x.shape) // (2 * self.tile)
+        # A backward pass keeps every tile's arrays, so tiles would gain nothing.
+        tiles = 1 if self.fuses or self.differentiable(x) else math.prod(x.shape) // (2 * self.tile)
         if tiles < 2:
             return function(self, x)
+        count, work = x.shape[0], self.using(self.working)
         step = -(-count // tiles)
-        parts = (function(self, part) for part in self.split(x, step))
-        if self.differentiable(x):
-            return tuple(self.concat(results, axis=0) for results in zip(*parts, strict=True))
         outs: tuple[Array, ...] = ()
-        for first, results in zip(range(0, count, step), parts, strict=True):
-            outs = outs or tuple(self.using(self.working).empty((count, *part.shape[1:])) for part in results)
-            for out, part in zip(outs, results, strict=True):
-                out[first : first + part.shape[0], ...] = part
+        for first in range(0, count, step):
+            part = slice(first, min(first + step, count))
+            results = function(self, x[part, ...])
+            outs = outs or tuple(work.empty((count, *result.shape[1:])) for result in results)
+            for out, result in zip(outs, results, strict=True):
+                out[part, ...] = result
         return outs
 
     def distribute(self, make: Callable[..., Array], key: Any, size: Shape, shape: Shape) -> Array:

@@ -109,9 +109,6 @@ class Torch(Namespace):
             return torch.autocast(kind, enabled=False)
         return contextlib.nullcontext()
 
-    def split(self, x: Array, step: int) -> Any:
-        return x.split(step)  # the backward pass of each slice would fill a whole array
-
     def threads(self) -> int | None:
         return torch.get_num_threads()
 
