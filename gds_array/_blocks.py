@@ -92,7 +92,6 @@ def ones_basis_from(x: Array, *, check: bool = True) -> Array:
     call = Intake(check, {"x": x})
     xp, x = call.xp, call.matrices("x")
     n = x.shape[-1]
-    call.reserve(n, n)
     q, _ = _kernels.qr(xp, xp.where(xp.arange(n) == 0, 1 / math.sqrt(n), x))
     # The paper always negates, which is wrong at n = 1 or with another sign convention.
     return call.finish(xp.where(q[..., :1, :1] < 0, -q, q))

@@ -34,7 +34,6 @@ def qr(x: Array, *, check: bool = True) -> QR:
     """
     call = Intake(check, {"x": x})
     x = call.take("x", 2)
-    call.reserve(*x.shape[-2:])
     q, r = _kernels.qr(call.xp, x)
     return QR(call.finish(q), call.finish(r))
 

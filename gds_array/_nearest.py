@@ -37,7 +37,6 @@ def nearest_gds(a: Array, *, check: bool = True) -> Array:
     """
     call = Intake(check, {"a": a})
     a = call.matrices("a")
-    call.reserve(*a.shape[-2:])
     return call.finish(call.xp.run(_gds, a))
 
 
@@ -61,5 +60,4 @@ def nearest_orthogonal(a: Array, *, check: bool = True) -> Array:
     """
     call = Intake(check, {"a": a})
     xp, a = call.xp, call.matrices("a")
-    call.reserve(*a.shape[-2:])
     return call.finish(xp.run(_orthogonal, a, smooth=xp.differentiable(a)))

@@ -33,5 +33,4 @@ def from_unconstrained(x: Array, *, check: bool = True) -> Array:
     """
     call = Intake(check, {"x": x})
     x = call.matrices("x")
-    call.reserve(*x.shape[-2:])
     return call.finish(call.xp.run(chart.rotation, x))

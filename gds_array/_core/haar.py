@@ -55,7 +55,7 @@ class _Blocked:
     """
 
     def __init__(self, xp: Namespace, m: int, det: int) -> None:
-        self.xp, self.m, self.det = xp, m, det
+        self.xp, self.det = xp, det
         width = m // 2 + 2
         row, column = xp.arange(m // 2)[:, None], xp.arange(width)
         short = 2 * column < row + 2
