@@ -44,14 +44,14 @@ def measure(call, check, seconds):
     return first, statistics.median(times)
 
 
-def race(contenders, args, check=None):
+def race(contenders, args, check=None, seconds=0.3):
     """First-call and warm seconds by name. Machines are noisy, so each keeps its best of three rounds."""
     first, best = {}, {}
     for _ in range(1 if args.quick else 3):
         for name, call in contenders.items():
-            once, seconds = measure(call, None if name in first else check, 0 if args.quick else 0.3)
+            once, warm = measure(call, None if name in first else check, 0 if args.quick else seconds)
             first.setdefault(name, once)
-            best[name] = min(seconds, best.get(name, seconds))
+            best[name] = min(warm, best.get(name, warm))
     return first, best
 
 
