@@ -9,7 +9,8 @@ from matplotlib import pyplot as plt
 
 import gds_array as gds
 from benchmarks import harness, recipes
-from gds_array._backends import named, settings
+from gds_array._cli import libraries
+from gds_array._kernels import threads
 
 SIZES = (3, 4, 8, 16, 32, 64, 256, 1000)
 BETWEEN = (5, 6, 12, 20, 24, 48, 56, 57, 96, 128, 512, 1536, 1537)
@@ -17,12 +18,12 @@ PEERS = [name for name in ("scipy", "numpy", "torch", "jax") if importlib.util.f
 
 
 def ours(n, count, library="numpy", dtype="float64"):
-    module, device = named.load(library, "cpu", dtype)
+    module, device = libraries.load(library, "cpu", dtype)
     return functools.partial(gds.random_orthogonal, n, count, rng=0, xp=module, dtype=dtype, device=device)
 
 
 def one_thread(call):
-    with settings.one_thread():
+    with threads.only_one():
         return call()
 
 

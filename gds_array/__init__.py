@@ -5,21 +5,22 @@ covariance. The constructions follow Oderda, Smoktunowicz and Kozera, "On Constr
 Orthogonal Generalized Doubly Stochastic Matrices".
 """
 
-from gds_array import linalg, nn
-from gds_array._backends.settings import use_kernels
-from gds_array._blocks import from_block, ones_basis, ones_basis_from, to_block
-from gds_array._diagnostics import errors, is_gds, is_orthogonal_gds
-from gds_array._nearest import nearest_gds, nearest_orthogonal
-from gds_array._rotation import rotate
-from gds_array._sampling import random_orthogonal
-from gds_array._spectrum import from_angles, from_eigenvalues
-from gds_array._symmetric import symmetric_3x3, symmetric_3x3_unstable
-from gds_array._unconstrained import from_unconstrained
-from gds_array._yang_baxter import kron_conjugate, scaled_swap, yang_baxter, yang_baxter_error
+from gds_array import _names, linalg, nn
+from gds_array._api.blocks import from_block, ones_basis, ones_basis_from, to_block
+from gds_array._api.diagnostics import Errors, errors, is_gds, is_orthogonal_gds
+from gds_array._api.nearest import nearest_gds, nearest_orthogonal
+from gds_array._api.rotation import rotate
+from gds_array._api.sampling import random_orthogonal
+from gds_array._api.spectrum import from_angles, from_eigenvalues
+from gds_array._api.symmetric import symmetric_3x3, symmetric_3x3_unstable
+from gds_array._api.unconstrained import from_unconstrained
+from gds_array._api.yang_baxter import kron_conjugate, scaled_swap, yang_baxter, yang_baxter_error
+from gds_array._dispatch.settings import use_kernels
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Errors",
     "errors",
     "from_angles",
     "from_block",
@@ -44,3 +45,5 @@ __all__ = [
     "yang_baxter",
     "yang_baxter_error",
 ]
+
+_names.publish(__name__)

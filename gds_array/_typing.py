@@ -1,10 +1,69 @@
-"""Aliases for what the Array API standard does not type yet."""
+"""Types. The public ones are structural, so they need no optional library to be installed."""
 
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeAlias, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
+
+# Inside the package, where one function serves every library.
 Array: TypeAlias = Any
 DType: TypeAlias = Any
 Device: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
-# Two 32-bit words: Python integers, or an array of shape (2,) while tracing.
+#: A 64-bit integer, or its (high, low) words in an array where they cannot be read.
 Key: TypeAlias = Any
+
+# In public signatures. Each function has an overload for `HostData`, which gives a `NumPyArray`,
+# and then one for `ArrayOf[A]`, which gives an `A`.
+A = TypeVar("A")
+A_co = TypeVar("A_co", covariant=True)
+NumPyArray: TypeAlias = NDArray[Any]
+
+
+class ArrayOf(Protocol[A_co]):
+    """An array of the library whose plain arrays are `A_co`: a `Parameter` is an `ArrayOf[Tensor]`."""
+
+    @property
+    def T(self) -> A_co: ...
+    @property
+    def shape(self) -> Any: ...
+
+
+class Table(Protocol):
+    """A pandas object, or the like."""
+
+    def to_numpy(self) -> Any: ...
+
+
+# Spelled out to a depth, since a recursive type would admit a `str`.
+_Entry: TypeAlias = complex | np.generic | NumPyArray
+NestedList: TypeAlias = Sequence[_Entry | Sequence[_Entry | Sequence[_Entry | list[Any] | tuple[Any, ...]]]]
+#: What may stand beside an array of any library.
+Plain: TypeAlias = float | NestedList
+HostData: TypeAlias = NumPyArray | np.number[Any] | Table | Plain
+Data: TypeAlias = ArrayOf[Any] | HostData
+
+
+class JaxKey(Protocol[A_co]):
+    @property
+    def T(self) -> A_co: ...
+    @property
+    def sharding(self) -> Any: ...
+
+
+class TorchGenerator(Protocol[A_co]):
+    def get_state(self) -> A_co: ...
+    def initial_seed(self) -> int: ...
+
+
+class CuPyGenerator(Protocol):
+    def standard_normal(self) -> Any: ...
+
+
+Integer: TypeAlias = int | np.integer[Any]
+Integers: TypeAlias = Integer | Sequence[int] | NDArray[np.integer[Any]]
+NumPyGenerator: TypeAlias = np.random.Generator | np.random.BitGenerator | np.random.RandomState
+NumPyRng: TypeAlias = Integers | np.random.SeedSequence | NumPyGenerator | None
+Rng: TypeAlias = NumPyRng | JaxKey[Any] | TorchGenerator[Any] | CuPyGenerator
+Size: TypeAlias = Integers | None

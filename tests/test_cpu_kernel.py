@@ -16,10 +16,10 @@ import pytest
 import torch
 
 import gds_array as gds
-from gds_array import _kernels
-from gds_array._backends import select
-from gds_array._core import sequence
-from gds_array._core.sequence import Recipe
+from gds_array import _tuning
+from gds_array._backends.numpy import HOST
+from gds_array._core.sequence import Matrices, Normals, Stretch
+from gds_array._dispatch import paths, portable
 from gds_array._kernels.cpu import launch
 
 PACKAGE = Path(gds.__file__).parent
@@ -41,38 +41,61 @@ def python(code, cwd=PACKAGE.parent, **variables):
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize(
-    "n", [*range(2, 44), 48, 49, 56, 57, 64, 65, 66, 97, 130, 257, launch.LARGEST_STRIPS + 1]
+    "n", [*range(2, 44), 48, 49, 56, 57, 64, 65, 66, 97, 130, 257, _tuning.STRIP_DRAW + 1]
 )
 def test_matrices_equal_the_portable_ones(n, dtype):
-    xp, many = select.for_request(np, dtype, None), 67 if n <= 57 else 3 if n < 300 else 1
+    backend, many = HOST.using(dtype), 67 if n <= 57 else 3 if n < 300 else 1
     for det, count in ((0, many), (1, many), (-1, many), (0, 1)):
-        arguments = xp, Recipe(True, n, det), (2**32 - 1, n), 2**63 - 2, count
+        arguments = backend, Matrices(n, det), Stretch(2**64 - 2**32 + n, 2**63 - 2, (count,))
         np.testing.assert_allclose(
-            launch.generate(*arguments), sequence.generate(*arguments), atol=300 * xp.eps, rtol=0
+            launch.draw(*arguments), portable.draw(*arguments), atol=300 * backend.eps, rtol=0
         )
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize(("length", "count"), [(1, 1), (3, 50), (32, 3), (33, 3), (300_001, 1), (1001, 300)])
 def test_normals_equal_the_portable_ones(length, count, dtype):
-    xp = select.for_request(np, dtype, None)
-    arguments = xp, Recipe(False, length), (1, 2), 2**32 - 2, count
+    backend = HOST.using(dtype)
+    arguments = backend, Normals(length), Stretch(2**32 + 2, 2**32 - 2, (count,))
     np.testing.assert_allclose(
-        launch.generate(*arguments), sequence.generate(*arguments), atol=100 * xp.eps, rtol=0
+        launch.draw(*arguments), portable.draw(*arguments), atol=100 * backend.eps, rtol=0
     )
+
+
+@pytest.mark.only("numpy", "torch-", "jax-32")
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize(
+    ("shape", "axis"),
+    [
+        ((2, 1), 0),
+        ((7,), 0),
+        ((9, 193), 0),
+        ((401, 6), 1),
+        ((3, 5, 70), 1),
+        ((4, 3, 9), 2),
+        ((13, 30_001), 0),
+    ],
+    ids=str,
+)
+def test_rotations_equal_the_portable_ones(b, shape, axis, order):
+    x = b.array(np.asarray(np.random.default_rng(0).normal(size=shape), order=order))
+    found = gds.rotate(x, (2, 3), axis=axis, rng=1)
+    assert b.owns(found)
+    with gds.use_kernels(False):
+        b.close(found, gds.rotate(x, (2, 3), axis=axis, rng=1))
 
 
 @pytest.mark.parametrize("xp", [np, torch, jnp])
 def test_serves_each_library_without_a_copy(xp, monkeypatch):
-    made, allocate = [], launch._aligned
-    monkeypatch.setattr(launch, "_aligned", lambda *a: made.append(allocate(*a)) or made[-1])
+    made, allocate = [], launch._empty
+    monkeypatch.setattr(launch, "_empty", lambda *a: made.append(allocate(*a)) or made[-1])
     a = gds.random_orthogonal(4, 1000, xp=xp, device=jax.devices("cpu")[0] if xp is jnp else "cpu")
-    assert np.shares_memory(np.asarray(a), made[0][0])
+    assert np.shares_memory(np.asarray(a), made[0])
 
 
 def test_switches(monkeypatch):
     def path():
-        return _kernels.describe(select.for_request(np, None, None), Recipe(True, 4))
+        return paths.describe_draw(HOST, 4)
 
     assert path() == "CPU kernel"
     with gds.use_kernels(False):
@@ -128,8 +151,9 @@ print(same == first, fresh[0] != fresh[1])
 def test_cache_serves_a_new_process_and_may_be_damaged_or_unwritable(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "gds_array", ignore=shutil.ignore_patterns("__pycache__"))
     code = """
-from gds_array._kernels.cpu import compiler
-print(hash(tuple(gds.random_orthogonal(9, rng=0).flat)), len(compiler.kernel("small", 8).stats.cache_hits))
+from gds_array._kernels.cpu import compiler, small
+bits = hash(tuple(gds.random_orthogonal(5, rng=0).flat))
+print(bits, len(compiler.kernel(small.matrices, "float64").dispatcher.stats.cache_hits))
 """
     blocked = str(tmp_path / "gds_array" / "py.typed" / "cache")  # even root cannot create it
     where = {"cwd": tmp_path, "HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": ""}
@@ -158,6 +182,7 @@ for n in (2, 3, 4, 5, 9, 12, 17, 20, 29, 33, 50, 101):
         worst = np.maximum(worst, abs(fast - slow).max() / np.finfo(dtype).eps)
 x = np.random.default_rng(0).normal(size=(1030, 3, 3))
 assert np.allclose(gds.linalg.qr(x), np.linalg.qr(x))
+assert np.allclose(gds.rotate(x[..., 0], axis=1, rng=0), x[..., 0] @ gds.random_orthogonal(3, rng=0).T)
 print(worst)
 """
     assert float(python(code, NUMBA_CACHE_DIR=str(tmp_path))) < 300

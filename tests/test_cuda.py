@@ -18,12 +18,12 @@ from cases import CASES
 from test_transforms import MAKERS
 
 import gds_array as gds
-from gds_array import _kernels
-from gds_array._backends import select
-from gds_array._backends.namespace import NumPy
-from gds_array._core import sequence
-from gds_array._core.sequence import Recipe
-from gds_array._draw import draw
+from gds_array import _tuning
+from gds_array._arguments import target
+from gds_array._backends import registry
+from gds_array._backends.numpy import NumPy
+from gds_array._core.sequence import Matrices, Stretch
+from gds_array._dispatch import paths, portable
 
 if sys.platform != "linux":
     pytest.skip("CuPy is installed for the tests on Linux only", allow_module_level=True)
@@ -38,7 +38,7 @@ needs_compiler = pytest.mark.skipif(not shutil.which("g++") and "CI" not in os.e
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("n", [*range(2, 17), 25, launch.LARGEST])
+@pytest.mark.parametrize("n", [*range(2, 17), 25, _tuning.CUDA_DRAW])
 def test_nvrtc_compiles_without_spills(n, dtype):
     for architecture in ("sm_75", "sm_80", "sm_90"):
         program = nvrtc.createProgram(launch.source(), "matrices.cu", [], [])
@@ -64,8 +64,8 @@ class Emulator(NumPy):
     kernel_target = "cuda"
 
     def __init__(self, folder, dtype):
-        super().__init__(np)
-        self.folder, self.result, self.working = folder, dtype, dtype
+        super().__init__(np, None, result=dtype)
+        self.folder = folder
         self.current, self.launches = [], 0
 
     @contextlib.contextmanager
@@ -79,7 +79,7 @@ class Emulator(NumPy):
 
     def cuda_buffer(self, shape):
         self.out = np.empty(shape, self.working)
-        return self.out, self.out.ctypes.data, 3, self.entered("the caller's stream")
+        return self.out, self.out.ctypes.data, self.entered("the caller's stream")
 
     def raw_kernel(self, source, name, options):
         assert name == "matrices"
@@ -134,7 +134,7 @@ def emulate(tmp_path, monkeypatch):
 @pytest.mark.parametrize("n", [2, 3, 4, 6, 7, 16, 31, 32])
 def test_the_source_gives_the_portable_matrices_on_the_host(emulate, n, dtype):
     xp = emulate(dtype)
-    assert _kernels.describe(xp, Recipe(True, n)) == "CUDA kernel"
+    assert paths.describe_draw(xp, n) == "CUDA kernel"
     before, many = xp.launches, 1100 // n
     for det, start, count in [
         (0, 0, 1),
@@ -143,12 +143,12 @@ def test_the_source_gives_the_portable_matrices_on_the_host(emulate, n, dtype):
         (0, 2**64 - many, many),
         (0, 0, 0),
     ]:
-        arguments = Recipe(True, n, det), (2**32 - 1, 7), start, count
+        arguments = Matrices(n, det), Stretch(2**64 - 2**32 + 7, start, (count,))
         np.testing.assert_allclose(
-            draw(xp, *arguments), sequence.generate(xp, *arguments), rtol=0, atol=300 * xp.eps
+            paths.draw(xp, *arguments), portable.draw(xp, *arguments), rtol=0, atol=300 * xp.eps
         )
     assert xp.launches == before + 4
-    assert _kernels.describe(xp, Recipe(True, launch.LARGEST + 1)) == "portable"
+    assert paths.describe_draw(xp, _tuning.CUDA_DRAW + 1) == "portable"
 
 
 @needs_compiler
@@ -163,7 +163,7 @@ def test_a_faulty_kernel_warns_once_and_falls_back(emulate, monkeypatch, old, ne
     xp, broken = emulate("float64"), launch.source().replace(old, new)
     monkeypatch.setattr(launch, "source", lambda: broken)
     with pytest.warns(RuntimeWarning, match=reason) as caught:
-        results = [draw(xp, Recipe(True, 4), (0, 1), 0, 5) for _ in range(2)]
+        results = [paths.draw(xp, Matrices(4), Stretch(1, 0, (5,))) for _ in range(2)]
     assert len(caught) == 1
     np.testing.assert_allclose(results, [gds.random_orthogonal(4, 5, rng=1)] * 2, atol=1e-14)
 
@@ -173,9 +173,9 @@ def test_torch_hands_over_its_current_stream(monkeypatch):
         torch.cuda, "current_stream", lambda index: SimpleNamespace(__cuda_stream__=lambda: (0, 100 + index))
     )
     monkeypatch.setattr(torch, "empty", lambda shape, dtype, device: torch.zeros(shape, dtype=dtype))  # noqa: ARG005
-    xp = select.for_request(torch, torch.float32, "cuda:1")
-    out, address, device, stream = xp.cuda_buffer((2, 3, 3))
-    assert (xp.kernel_target, address, device, stream.ptr) == ("cuda", out.data_ptr(), 1, 101)
+    xp = target.backend_for(torch, torch.float32, "cuda:1")
+    out, address, stream = xp.cuda_buffer((2, 3, 3))
+    assert (xp.kernel_target, address, xp.cuda_index(), stream.ptr) == ("cuda", out.data_ptr(), 1, 101)
     assert isinstance(stream, cupy.cuda.Stream)
     assert hasattr(torch.cuda.Stream, "__cuda_stream__")
 
@@ -210,18 +210,19 @@ def test_the_portable_path_calls_cupy_as_its_signatures_allow(monkeypatch):
     seen = set()
 
     class Checked(NumPy):
-        library, kernel_target = "numpy", None
+        kernel_target = None
 
-        def __init__(self, _module, _device=None):
-            super().__init__(CheckedAgainstCuPy(np, array_api_compat.cupy, seen))
-            self.on_cpu = False
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            self.library, self.on_cpu = "numpy", False
 
-    monkeypatch.setattr(select, "NumPy", Checked)
+    monkeypatch.setattr(registry, "HOST", Checked(CheckedAgainstCuPy(np, array_api_compat.cupy, seen), None))
     for case in CASES.values():
         case(*(case.inputs(2) if case.batched else case.inputs()))
     for make in MAKERS.values():
         make()
     gds.linalg.qr(np.ones((2, 9, 9)))
+    gds.random_orthogonal(4, det=1)
     with pytest.raises(ValueError, match="z must lie"):
         gds.symmetric_3x3([0, 2])
     assert len(seen) > 50
@@ -229,10 +230,10 @@ def test_the_portable_path_calls_cupy_as_its_signatures_allow(monkeypatch):
 
 
 @pytest.mark.only("cupy", "torch_cuda")
-@pytest.mark.parametrize("n", range(2, launch.LARGEST + 2))
+@pytest.mark.parametrize("n", range(2, _tuning.CUDA_DRAW + 2))
 def test_the_kernel_on_a_gpu(b, n):
-    path = _kernels.describe(select.for_request(b.xp, b.dtype, b.device), Recipe(True, n))
-    assert path == ("CUDA kernel" if n <= launch.LARGEST else "portable")
+    path = paths.describe_draw(target.backend_for(b.xp, b.dtype, b.device), n)
+    assert path == ("CUDA kernel" if n <= _tuning.CUDA_DRAW else "portable")
     arguments = {"n": n, "size": 1001, "rng": 1, "start": 2**32 - 9, "dtype": f"float{b.bits}"}
     b.close(
         gds.random_orthogonal(**arguments, xp=b.xp, device=b.device), gds.random_orthogonal(**arguments), 300

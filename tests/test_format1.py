@@ -90,7 +90,7 @@ def test_seeded_probes(path, case):
 
 def test_pickled_functions():
     functions = pickle.loads((STORED / "functions.pickle").read_bytes())
-    assert len(functions) == 30
+    assert len(functions) == 31
     assert all(function is resolve(name) for name, function in functions.items())
 
 
@@ -147,12 +147,13 @@ def test_a_pickled_parametrization():
     np.testing.assert_allclose(host(weight()), OUTPUTS["linear"], atol=1e-5)
 
 
-def test_an_exported_program_in_a_new_process(tmp_path):
+@pytest.mark.parametrize("module", ["gds_array.nn.torch", "gds_array._draw_op"])
+def test_an_exported_program_in_a_new_process(tmp_path, module):
     torch.save(
         [torch.tensor(table(shape), dtype=torch.float32) for shape in [(5, 3), (40, 2)]], tmp_path / "x"
     )
     code = f"""
-import torch, gds_array._draw_op
+import torch, {module}
 program, x = torch.export.load({str(STORED / "program.pt2")!r}).module(), torch.load({str(tmp_path / "x")!r})
 torch.save([program(*x), program(*x)], {str(tmp_path / "y")!r})
 """

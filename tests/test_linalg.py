@@ -10,14 +10,14 @@ from hypothesis.extra import numpy as hnp
 from scipy import linalg
 
 import gds_array as gds
-from gds_array._core import householder
+from gds_array._dispatch import portable
 
 RNG = np.random.default_rng
 
 
 @pytest.fixture(params=["elementwise", "library"])
 def route(request, monkeypatch):
-    monkeypatch.setattr(householder, "is_elementwise", lambda *_: request.param == "elementwise")
+    monkeypatch.setattr(portable, "works_across_batch", lambda *_: request.param == "elementwise")
 
 
 @pytest.mark.usefixtures("route")

@@ -29,6 +29,7 @@ def same(found, expected, tolerance=1e-12):
 def test_the_table_holds_every_public_function():
     public = {getattr(module, name) for module in (gds, gds.linalg) for name in module.__all__}
     without_arrays = {gds.linalg, gds.nn, gds.use_kernels, gds.ones_basis, gds.random_orthogonal}
+    without_arrays |= {gds.Errors, gds.linalg.QR}
     assert public - without_arrays == {case.function for case in CASES.values()}
 
 

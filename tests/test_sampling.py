@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 
 import gds_array as gds
-from gds_array._backends import select
+from gds_array._arguments import target
 from gds_array._core import stream
 
 GOLDEN = json.loads((Path(__file__).parent / "golden" / "seeds.json").read_text())
@@ -25,11 +25,11 @@ def test_bit_generator_equals_that_of_jax(b):
     words = np.random.default_rng(0).integers(2**32, size=(2, 51), dtype=np.uint32)
     words[:, 1:3] = [0, 2**32 - 1]
     expected = np.asarray(threefry_2x32(words[:, 0], words[:, 1:].ravel())).reshape(2, -1)
-    xp = select.for_request(b.xp, b.dtype, b.device)
-    key, counter = ([xp.words(row.tolist()) for row in part] for part in (words[:, :1], words[:, 1:]))
-    with xp.scope():
-        for found in (xp.cipher(stream.threefry, key, counter), stream.threefry(key, counter, xp.shift)):
-            np.testing.assert_array_equal([host(word).astype(np.uint32) for word in found], expected)
+    ops = target.backend_for(b.xp, b.dtype, b.device)
+    key, counter = ([ops.words(row.tolist()) for row in part] for part in (words[:, :1], words[:, 1:]))
+    with ops.scope():
+        found = stream.threefry(ops, key, counter)
+    np.testing.assert_array_equal([host(word).astype(np.uint32) for word in found], expected)
     assert specification.threefry(words[:, 0].tolist(), words[:, 5].tolist()) == tuple(expected[:, 4])
 
 

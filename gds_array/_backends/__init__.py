@@ -1,1 +1,1 @@
-"""Argument intake, keys, precision and Dask: the only library-specific branches."""
+"""One class for each array library, found through `registry`."""

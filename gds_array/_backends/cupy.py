@@ -1,45 +1,69 @@
 """CuPy."""
 
 import contextlib
-from typing import Any
+from typing import Any, Self
 
 import array_api_compat.cupy
 import cupy
+import numpy as np
 
-from gds_array._backends.namespace import NumPy
-from gds_array._typing import Array, Device, Shape
-
-MODULE = array_api_compat.cupy
+from gds_array._backends.base import Backend
+from gds_array._backends.execution import Mode
+from gds_array._backends.numpy import NumPy
+from gds_array._typing import Array, Device, Key, Shape
 
 
 class CuPy(NumPy):
-    kernel_target: str | None = "cuda"
+    """`placement` is the device's number, since CuPy's devices cannot be hashed."""
 
-    def __init__(self, module: Any, device: Device = None) -> None:
-        super().__init__(module, cupy.cuda.Device(getattr(device, "id", device)))
-        if cupy.cuda.runtime.is_hip:
-            self.kernel_target = None
+    def __init__(self, xp: Any, placement: int, mode: Mode = "eager", result: str = "float64") -> None:
+        super().__init__(xp, placement, mode, result)
+        self.device = cupy.cuda.Device(placement)
+        self.kernel_target = None if cupy.cuda.runtime.is_hip else "cuda"
+
+    @classmethod
+    def on(cls, device: Device, _module: Any = None) -> Self:
+        return cls.shared(array_api_compat.cupy, cupy.cuda.Device(getattr(device, "id", device)).id)
+
+    @classmethod
+    def of(cls, arrays: dict[str, Array]) -> Self:
+        return super(NumPy, cls).of(arrays)  # unlike NumPy's arrays, these have devices to compare
+
+    @classmethod
+    def parse_device(cls, text: str | None, _dtype: str | None) -> Device:
+        kind, _, number = (text or "").partition(":")
+        if kind.isdecimal():
+            kind, number = "cuda", kind
+        index = int(number or 0)
+        if kind not in ("", "cuda", "gpu") or index >= cupy.cuda.runtime.getDeviceCount():
+            raise ValueError("it is not a CUDA device of this machine")
+        return cupy.cuda.Device(index)
+
+    @classmethod
+    def key_from(cls, rng: Any, _consumer: Backend) -> Key:
+        draw = rng.integers if hasattr(rng, "integers") else rng.randint
+        high, low = draw(0, 2**32, size=2, dtype=np.int64).tolist()
+        return high << 32 | low
 
     def cast(self, x: Array, name: str | None = None) -> Array:
         return x.astype(name or self.working, copy=False)
 
-    def adopt(self, host: Array) -> Array:
-        return self.module.asarray(host, device=self.device)
-
-    def triangular_factor(self, x: Array) -> Array:
-        return cupy.linalg.qr(x, mode="r")
-
     def scope(self) -> contextlib.AbstractContextManager[Any]:
         # CuPy computes on the current device, wherever the operands are.
-        return cupy.cuda.Device(self.device.id)  # type: ignore[no-any-return]
+        return cupy.cuda.Device(self.placement)  # type: ignore[no-any-return]
 
     def capacity(self) -> float:
         return float(self.device.mem_info[1])
 
-    def cuda_index(self) -> int:
-        return int(self.device.id)
+    def from_numpy(self, array: Array) -> Array:
+        return self.xp.asarray(array, device=self.device)
 
-    def cuda_buffer(self, shape: Shape) -> tuple[Array, int, int, Any]:
-        """An empty array, its address, its device's index, and the current stream there."""
-        out = self.module.empty(shape, dtype=self.dtype, device=self.device)
-        return out, out.data.ptr, self.device.id, cupy.cuda.get_current_stream(self.device.id)
+    def to_numpy(self, x: Array) -> Array:
+        return x.get()
+
+    def cuda_index(self) -> int:
+        return int(self.placement)
+
+    def cuda_buffer(self, shape: Shape) -> tuple[Array, int, Any]:
+        out = self.empty(shape)
+        return out, out.data.ptr, cupy.cuda.get_current_stream(self.placement)

@@ -4,75 +4,162 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
-from gds_array._backends.namespace import EPS, Namespace
-from gds_array._typing import Array, Device, DType, Shape
+from gds_array import _tuning
+from gds_array._backends.base import Backend
+from gds_array._backends.execution import Mode
+from gds_array._backends.numpy import HOST
+from gds_array._backends.operations import EPS
+from gds_array._typing import Array, Device, DType, Key
 
-MODULE = jnp
 # Older JAX has it in `core`. NumPy calls come here too if JAX is loaded, whatever its version.
 _top_trace = getattr(jax.extend.core, "find_top_trace", None) or vars(jax.core)["find_top_trace"]
 
 
-def is_staging() -> bool:
-    """Whether we are inside `jit`, `scan` or the like, as opposed to eager `vmap` or `grad`."""
+def current_mode() -> Mode:
+    """Traced inside `jit`, `scan` and the like; eager under a bare `vmap` or `grad`."""
     if type(_top_trace(())).__name__ == "EvalTrace":
-        return False  # the usual case, answered without starting a backend
-    return isinstance(jax.lax.iota("int32", 1), jax.core.Tracer)
+        return "eager"  # the usual case, answered without starting a backend
+    return "traced" if isinstance(jax.lax.iota("int32", 1), jax.core.Tracer) else "eager"
+
+
+class Placement(NamedTuple):
+    #: The device or sharding that results are committed to. With None they follow the data.
+    target: Device
+    platform: str
 
 
 @functools.lru_cache(maxsize=512)
-def _jitted(function: Callable[..., Any], result: str, on_cpu: bool, static: tuple[Any, ...]) -> Any:
+def _jitted(function: Callable[..., Any], platform: str, result: str, static: tuple[Any, ...]) -> Any:
+    backend = Jax(jnp, Placement(None, platform), "traced", result)
+
     @functools.wraps(function)
     def call(*arrays: Array) -> Any:
-        xp = Jax(jnp).using(result)
-        xp.on_cpu = on_cpu
-        return function(xp, *arrays, **dict(static))
+        return function(backend, *arrays, **dict(static))
 
     return jax.jit(call)
 
 
-class Jax(Namespace):
-    """New arrays are left uncommitted, so they follow the data; `distribute` places results."""
+def _key_words(key: Array) -> Array:
+    """The two words of a typed or raw key."""
+    data = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    if data.dtype != np.uint32 or data.shape not in ((2,), (4,)):
+        raise TypeError(
+            f"rng must be a single JAX key (use jax.vmap over several), got {key.dtype} of shape {key.shape}"
+        )
+    if data.shape == (2,):
+        return data
+    # The rbg generators' keys have four words, which are hashed into two.
+    folded = jax.random.fold_in(jax.random.wrap_key_data(data[:2], impl="threefry2x32"), data[2])
+    return jax.random.bits(folded, (2,), "uint32") ^ data[3]
 
-    cpu_tile = 2**17
+
+class Jax(Backend):
+    """New arrays are left uncommitted, so that they follow the data."""
+
+    cpu_tile = _tuning.JAX_CPU_TILE
+    most_panels = _tuning.JAX_MOST_PANELS
     fuses = True
-    most_panels = 4
+    solves_triangles = True
+    has_stateful_generators = False
+    dtype_hint = "; set jax_enable_x64"
 
-    def __init__(self, module: Any, device: Device = None) -> None:
-        super().__init__(module)
-        if not (device is None or isinstance(device, jax.Device | jax.sharding.Sharding)):
+    def __init__(self, xp: Any, placement: Placement, mode: Mode = "eager", result: str = "float64") -> None:
+        super().__init__(xp, placement, mode, result)
+        self.device = None
+        target = placement.target
+        self.devices = [target] if isinstance(target, jax.Device) else list(getattr(target, "device_set", []))
+        self.sharded = len(self.devices) > 1
+        self.on_cpu = placement.platform == "cpu"
+        self.kernel_target = "cpu" if self.on_cpu else None
+
+    @classmethod
+    def on(cls, device: Device, _module: Any = None) -> Self:
+        if isinstance(device, jax.sharding.Sharding):
+            platform = next(iter(device.device_set)).platform  # type: ignore[attr-defined]
+        elif isinstance(device, jax.Device):
+            platform = device.platform
+        elif device is None:
+            default = jax.config.jax_default_device  # type: ignore[attr-defined]
+            platform = getattr(default, "platform", default) or jax.default_backend()
+        else:
             raise TypeError(f"device must be a jax.Device or a Sharding, got {device!r}")
-        self.placement = device
-        self.devices = [device] if isinstance(device, jax.Device) else list(getattr(device, "device_set", []))
-        default = jax.config.jax_default_device  # type: ignore[attr-defined]
-        platform = self.devices[0].platform if self.devices else getattr(default, "platform", default)
-        self.on_cpu = (platform or jax.default_backend()) == "cpu"
-        self.staging = is_staging()
-        if self.on_cpu and not self.staging:
-            self.kernel_target = "cpu"
+        return cls.shared(jnp, Placement(device, platform), current_mode())
 
-    def using(self, result: str) -> "Jax":
-        other = super().using(result)
-        other.placement, other.devices, other.kernel_target = self.placement, self.devices, self.kernel_target
-        return other
+    @classmethod
+    def of(cls, arrays: dict[str, Array]) -> Self:
+        for array in arrays.values():
+            if not isinstance(array, jax.core.Tracer) and array.committed:
+                device, *others = array.devices()
+                mode = current_mode()
+                target = None if others or mode == "traced" else device
+                return cls.shared(jnp, Placement(target, device.platform), mode)
+        return cls.on(None)
 
-    def name(self, dtype: DType) -> str:
-        return str(np.dtype(dtype)) if isinstance(dtype, type) else str(dtype)
+    @classmethod
+    def parse_device(cls, text: str | None, dtype: str | None) -> Device:
+        if dtype == "float64":
+            jax.config.update("jax_enable_x64", True)
+        kind, _, number = (text or "").partition(":")
+        return jax.devices(kind or None)[int(number or 0)]
+
+    # Randomness.
+
+    @classmethod
+    def key_from(cls, rng: Array, consumer: Backend) -> Key:
+        words = _key_words(rng)
+        if isinstance(words, jax.core.Tracer):
+            if not isinstance(consumer, Jax):
+                raise TypeError(
+                    f"rng must be concrete for a result in {consumer.library}, got a traced JAX key"
+                )
+            return words
+        if isinstance(consumer, Jax) and not consumer.on_cpu:
+            return words  # reading it would wait for the device
+        high, low = words.tolist()
+        return high << 32 | low
+
+    @classmethod
+    def device_of(cls, rng: Array) -> Device:
+        if isinstance(rng, jax.core.Tracer) or not rng.committed or len(rng.devices()) > 1:
+            return None
+        return rng.device
+
+    @classmethod
+    def repeated_draws(cls) -> str | None:
+        if current_mode() == "eager":
+            return None
+        return (
+            "rng must be a JAX key or an integer under jax.jit, got {}, "
+            "which would repeat one draw on every call; pass a key as an argument"
+        )
+
+    # Dtypes and operations.
+
+    def dtype_name(self, dtype: DType) -> str:
+        return HOST.dtype_name(dtype) if isinstance(dtype, np.dtype) else str(dtype)
 
     def default_float(self) -> str:
-        return str(jax.dtypes.canonicalize_dtype(float))
+        return "float64" if jax.config.jax_enable_x64 else "float32"  # type: ignore[attr-defined]
 
     def supports(self, name: str) -> bool:
         return name in EPS and (name != "float64" or self.default_float() == name)
 
-    def adopt(self, host: Array) -> Array:
-        return jax.device_put(host, may_alias=True)
+    def cast(self, x: Array, name: str | None = None) -> Array:
+        name = name or self.working
+        return x if x.dtype == name and not x.weak_type else x.astype(name)
+
+    def constant(self, x: Array) -> Array:
+        return jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        return jnp.matmul(a, b, precision="highest")
 
     def add_to(self, x: Array, span: slice, block: Array) -> Array:
         first = span.start or 0
@@ -82,104 +169,83 @@ class Jax(Namespace):
     def gather(self, x: Array, indices: Array) -> Array:
         return x.at[..., indices].get(mode="promise_in_bounds")
 
-    def matmul(self, a: Array, b: Array) -> Array:
-        return jnp.matmul(a, b, precision="highest")
-
-    def invert_upper(self, _by_products: Callable[..., Array], s: Array, diagonal: Array) -> Array:
-        # This solver does not wait for the device, and saves seconds of compilation.
-        identity = jnp.broadcast_to(self.eye(s.shape[-1]), s.shape)
-        upper = jnp.where(identity == 1, 1 / diagonal[..., None], -s)
-        return jax.lax.linalg.triangular_solve(upper, identity, left_side=True)
-
     def triangular_factor(self, x: Array) -> Array:
         return jnp.linalg.qr(x, mode="r")
 
+    def solve_upper(self, upper: Array, b: Array) -> Array:
+        # This solver does not wait for the device, and saves seconds of compilation.
+        return jax.lax.linalg.triangular_solve(upper, b, left_side=True)
+
+    # Execution.
+
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
+        if self.mode == "eager" and len(self.devices) == 1:
+            return jax.default_device(self.devices[0])  # type: ignore[no-any-return]
+        return contextlib.nullcontext()
+
     def run(self, function: Callable[..., Any], *arrays: Array, **static: Any) -> Any:
-        return _jitted(function, self.result, self.on_cpu, tuple(static.items()))(*arrays)
+        return _jitted(function, self.placement.platform, self.result, tuple(static.items()))(*arrays)
 
-    def fill(self, make: Callable[[Array], Array], offsets: Array, step: int, shape: Shape) -> Array:
-        count = offsets.shape[0]
-        if count <= step:
-            return self.cast(make(offsets), self.result)
-        steps = -(-count // step)
-        step = -(-count // steps)
+    def in_tiles(
+        self, function: Callable[[Array], tuple[Array, ...]], x: Array, step: int, axis: int = 0
+    ) -> tuple[Array, ...]:
+        length = x.shape[axis]
+        if length <= step:
+            return function(x)
+        tiles = -(-length // step)
+        step = -(-length // tiles)
+        traced_once = jax.jit(function)
 
-        def body(index: Array, out: Array) -> Array:
-            # Both slices are clamped, so a ragged last step overlaps the one before.
-            part = self.cast(make(jax.lax.dynamic_slice_in_dim(offsets, index * step, step)), self.result)
-            return jax.lax.dynamic_update_slice_in_dim(out, part, index * step, 0)
+        def parts(index: Array) -> Any:
+            # Slices are clamped, so a ragged last tile overlaps the one before.
+            return traced_once(jax.lax.dynamic_slice_in_dim(x, index * step, step, axis))
 
-        return jax.lax.fori_loop(0, steps, body, self.empty((count, *shape)))
+        def body(index: Array, wholes: tuple[Array, ...]) -> tuple[Array, ...]:
+            return tuple(
+                jax.lax.dynamic_update_slice_in_dim(whole, part, index * step, axis)
+                for whole, part in zip(wholes, parts(index), strict=True)
+            )
 
-    def distribute(self, make: Callable[..., Array], key: Any, size: Shape, shape: Shape) -> Array:
-        if len(self.devices) > 1:
-            return self._shard(make, key, size, shape)
-        near = self.devices and not self.staging
-        with jax.default_device(self.devices[0]) if near else contextlib.nullcontext():
-            out = super().distribute(make, key, size, shape)
-        return self.place(out)
+        wholes = []
+        for part in jax.eval_shape(parts, 0):
+            shape = list(part.shape)
+            shape[axis] = length
+            wholes.append(jnp.empty(shape, part.dtype))
+        return jax.lax.fori_loop(0, tiles, body, tuple(wholes))  # type: ignore[no-any-return]
 
-    def place(self, x: Array) -> Array:
-        return x if self.placement is None else jax.device_put(x, self.placement)
+    def is_readable(self, x: Array) -> bool:
+        return self.mode == "eager" and not isinstance(x, jax.core.Tracer)
 
-    def _shard(self, make: Callable[..., Array], key: Any, size: Shape, shape: Shape) -> Array:
-        """Each device works out its own positions from its place in the mesh."""
-        sharding, whole = self.placement, (*size, *shape)
-        if not isinstance(sharding, jax.sharding.NamedSharding):
-            raise TypeError(f"device must be a NamedSharding to span several devices, got {sharding!r}")
-        try:
-            local = sharding.shard_shape(whole)
-        except (ValueError, IndexError, AssertionError) as error:
-            raise ValueError(
-                f"device must divide the result's shape {whole} evenly, got {sharding!r}"
-            ) from error
-        if math.prod(size) > 2**32:
-            raise ValueError(f"size must be at most 2**32 matrices for each sharded call, got {size}")
-        names = (*sharding.spec, *[None] * len(whole))
-
-        def own_part(key: Array) -> Array:
-            xp = Jax(jnp).using(self.result)
-            xp.on_cpu = self.on_cpu
-            corner = [
-                jax.lax.axis_index(names[i]).astype("uint32") * np.uint32(local[i])
-                if names[i]
-                else np.uint32(0)
-                for i in range(len(whole))
-            ]
-            offsets = jnp.zeros((), "uint32")
-            for i, length in enumerate(size):
-                offsets = (
-                    offsets[..., None] * np.uint32(length) + corner[i] + jnp.arange(local[i], dtype="uint32")
-                )
-            part = make(xp, key, offsets.size, offsets.ravel()).reshape(*offsets.shape, *shape)
-            return jax.lax.dynamic_slice(part, [np.uint32(0)] * len(size) + corner[len(size) :], local)
-
-        mapped = jax.shard_map(
-            own_part,
-            mesh=sharding.mesh,
-            in_specs=jax.sharding.PartitionSpec(),
-            out_specs=sharding.spec,
-            check_vma=False,
-        )
-        return jax.jit(mapped, out_shardings=sharding)(
-            np.array(key, "uint32") if isinstance(key, tuple) else key
-        )
-
-    def capacity(self) -> float:
-        if self.staging:
-            return math.inf  # the graph may be meant for another machine, or never be stored whole
-        if self.on_cpu:
-            return super().capacity() * int(jax.process_count())
-        device = next(
-            (d for d in self.devices if d.process_index == jax.process_index()), jax.local_devices()[0]
-        )
-        return float((device.memory_stats() or {}).get("bytes_limit", math.inf)) * max(len(self.devices), 1)
-
-    def concrete(self, x: Array) -> bool:
-        return not (self.staging or isinstance(x, jax.core.Tracer))
-
-    def differentiable(self, x: Array) -> bool:
+    def needs_derivative(self, x: Array) -> bool:
         return isinstance(x, jax.core.Tracer)
 
-    def constant(self, x: Array) -> Array:
-        return jax.lax.stop_gradient(x)
+    def is_plain(self, x: Array) -> bool:
+        return not isinstance(x, jax.core.Tracer) and len(x.sharding.device_set) == 1
+
+    # On a CPU, NumPy reads an array in place in less time than JAX takes to start an operation.
+
+    def total_is_finite(self, x: Array) -> bool:
+        if self.on_cpu and self.is_plain(x):
+            return HOST.total_is_finite(np.asarray(x))
+        return super().total_is_finite(x)
+
+    def all_true(self, flags: Array) -> bool:
+        if self.on_cpu and self.is_plain(flags):
+            return HOST.all_true(np.asarray(flags))
+        return super().all_true(flags)
+
+    def capacity(self) -> float:
+        if self.on_cpu:
+            return super().capacity() * int(jax.process_count())
+        local = [device for device in self.devices if device.process_index == jax.process_index()]
+        statistics = (local or jax.local_devices())[0].memory_stats() or {}
+        return float(statistics.get("bytes_limit", math.inf)) * max(len(self.devices), 1)
+
+    def place(self, x: Array) -> Array:
+        target = self.placement.target
+        if target is None or (self.is_readable(x) and x.committed and x.device == target):
+            return x
+        return jax.device_put(x, target)
+
+    def from_numpy(self, array: Array) -> Array:
+        return jax.device_put(array, self.devices[0] if self.devices else None, may_alias=True)

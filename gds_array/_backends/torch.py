@@ -2,16 +2,36 @@
 
 import contextlib
 import math
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import array_api_compat.torch
 import numpy as np
 import torch
 
-from gds_array._backends.namespace import EPS, Namespace
-from gds_array._typing import Array, Device, DType, Shape
+from gds_array import _tuning
+from gds_array._backends.base import Backend
+from gds_array._backends.execution import Mode
+from gds_array._backends.operations import EPS
+from gds_array._typing import Array, Device, DType, Key, Shape
 
-MODULE = array_api_compat.torch
+_FLOAT_NAMES = {getattr(torch, name): name for name in EPS}
+
+
+class SeedTensor(NamedTuple):
+    """A seed that a layer keeps as an int64 scalar, so that a graph can advance it."""
+
+    value: torch.Tensor
+
+
+def current_mode() -> Mode:
+    return "traced" if torch.compiler.is_compiling() else "eager"
+
+
+def data_worker_seed() -> int | None:
+    """The seed of the DataLoader worker that this is, if it is one."""
+    # What `get_worker_info` returns: torch.compile refuses to trace the getter.
+    worker = torch.utils.data._utils.worker._worker_info
+    return None if worker is None else int(worker.seed)
 
 
 def _lowers_float32(kind: str) -> bool:
@@ -24,57 +44,91 @@ def _lowers_float32(kind: str) -> bool:
 _lowers_float32._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
-class Torch(Namespace):
-    cpu_tile = 2**18  # an operation costs more to start than NumPy's, and may use threads
+class Torch(Backend):
+    cpu_tile = _tuning.TORCH_CPU_TILE
+    has_operator = True
 
-    def __init__(self, module: Any, device: Device = None) -> None:
-        super().__init__(module, torch.empty(0).device if device is None else torch.device(device))
-        self.on_cpu = self.device.type == "cpu"
-        self.staging = self.fuses = torch.compiler.is_compiling()
-        if self.on_cpu or (self.device.type == "cuda" and torch.version.hip is None):
-            self.kernel_target = self.device.type
+    def __init__(self, xp: Any, placement: Device, mode: Mode = "eager", result: str = "float64") -> None:
+        super().__init__(xp, placement, mode, result)
+        self.kind: str = placement.type
+        self.on_cpu = self.kind == "cpu"
+        self.fuses = self.traces_host_code = mode == "traced"
+        if self.on_cpu or (self.kind == "cuda" and torch.version.hip is None):
+            self.kernel_target = self.kind
 
-    @property
-    def library(self) -> str:
-        return "torch"
+    @classmethod
+    def on(cls, device: Device, _module: Any = None) -> Self:
+        device = torch.empty(0).device if device is None else torch.device(device)
+        mode = current_mode()
+        if mode == "traced":  # torch.compile would guard on a cache, and compile again when it changes
+            return cls(array_api_compat.torch, device, mode)
+        return cls.shared(array_api_compat.torch, device, mode)
+
+    @classmethod
+    def outside_graph(cls, device: torch.device) -> Self:
+        """The backend for the body of an operator, which runs on real tensors and is never traced."""
+        return cls.shared(array_api_compat.torch, device, "eager")
+
+    @classmethod
+    def parse_device(cls, text: str | None, _dtype: str | None) -> Device:
+        return torch.empty(1, device=text).device
+
+    # Randomness.
+
+    @classmethod
+    def key_from(cls, rng: torch.Generator | SeedTensor | None, consumer: Backend) -> Key:
+        if isinstance(rng, SeedTensor):
+            if rng.value.is_meta:
+                return 0
+            words = torch.stack([rng.value >> 32, rng.value]) & 0xFFFFFFFF
+        elif rng is None:
+            words = torch.randint(2**32, (2,), dtype=torch.int64, device="cpu")
+        else:
+            words = torch.randint(2**32, (2,), generator=rng, dtype=torch.int64, device=rng.device)
+        if consumer.traces_host_code:
+            return words
+        high, low = words.tolist()
+        return high << 32 | low
+
+    @classmethod
+    def device_of(cls, rng: Any) -> Device:
+        return None if isinstance(rng, SeedTensor) or rng.device.type == "cpu" else rng.device
+
+    # Dtypes and new arrays.
+
+    def dtype_name(self, dtype: DType) -> str:
+        return _FLOAT_NAMES.get(dtype) or super().dtype_name(dtype)
+
+    def dtype_named(self, name: str) -> DType:
+        return getattr(torch, name)
 
     def default_float(self) -> str:
-        return self.name(torch.get_default_dtype())
+        return _FLOAT_NAMES[torch.get_default_dtype()]
 
     def supports(self, name: str) -> bool:
-        return name in EPS and (name, self.device.type) != ("float64", "mps")
+        return name in EPS and (name, self.kind) != ("float64", "mps")
 
     def cast(self, x: Array, name: str | None = None) -> Array:
-        return x.to(getattr(torch, name or self.working))
+        dtype = self.dtype if name is None else getattr(torch, name)
+        return x if x.dtype == dtype else x.to(dtype)
+
+    def constant(self, x: Array) -> Array:
+        return x.detach()
 
     def asarray(self, values: Any, dtype: DType = None) -> Array:
         return torch.tensor(values, dtype=self.dtype if dtype is None else dtype, device=self.device)
 
-    def empty(self, shape: Shape) -> Array:
-        if self.on_cpu and not self.staging and self.result == self.working:
-            return self.adopt(np.empty(shape, self.result))  # NumPy asks for huge pages, which map faster
-        return super().empty(shape)
+    def empty(self, shape: Shape, dtype: DType = None) -> Array:
+        if self.on_cpu and self.mode == "eager" and dtype in (None, self.dtype):
+            return torch.from_numpy(
+                np.empty(shape, self.working)
+            )  # NumPy asks for huge pages, which map faster
+        return super().empty(shape, dtype)
 
-    def adopt(self, host: Array) -> Array:
-        return torch.from_numpy(host).to(self.device)
-
-    def expose(self, x: Array) -> Array:
-        return x.numpy(force=True)
-
-    def concat(self, arrays: Any, axis: int = 0) -> Array:
-        return torch.cat(list(arrays), dim=axis)
-
-    def moveaxis(self, x: Array, source: int, destination: int) -> Array:
-        return x.movedim(source, destination)  # torch.vmap does not know the alias
-
-    def unstack(self, x: Array, axis: int = 0) -> Array:
-        return x.unbind(axis)
-
-    def multiply_add(self, a: Array, b: Array, c: Array) -> Array:
-        return torch.addcmul(c, a, b)
-
-    def gather(self, x: Array, indices: Array) -> Array:
-        return x.gather(-1, indices.long().expand(*x.shape[:-1], -1))
+    def eye(self, rows: int, columns: int | None = None, k: int = 0) -> Array:
+        if k != 0:
+            return super().eye(rows, columns, k)
+        return torch.eye(rows, rows if columns is None else columns, dtype=self.dtype, device=self.device)
 
     # torch cannot add or shift uint32, so words are the same bits in int32.
 
@@ -85,14 +139,28 @@ class Torch(Namespace):
     def words(self, values: Any) -> Array:
         return self.asarray([(value + 2**31) % 2**32 - 2**31 for value in values], torch.int32)
 
-    def shift(self, x: Array, bits: int) -> Array:
+    def shift_right(self, x: Array, bits: int) -> Array:
         return (x >> bits).bitwise_and_((1 << 32 - bits) - 1)
 
+    # Arithmetic, indexing and factorisations.
+
     def matmul(self, a: Array, b: Array) -> Array:
-        if a.dtype == torch.float32 and _lowers_float32(self.device.type):
+        if a.dtype == torch.float32 and _lowers_float32(self.kind):
             # The setting is global, so switching it off would affect other threads.
             return torch.matmul(a.double(), b.double()).float()
         return torch.matmul(a, b)
+
+    def multiply_add(self, a: Array, b: Array, c: Array) -> Array:
+        return torch.addcmul(c, a, b)
+
+    def gather(self, x: Array, indices: Array) -> Array:
+        return x.gather(-1, indices.long().expand(*x.shape[:-1], -1))
+
+    def move_axis(self, x: Array, source: int, destination: int) -> Array:
+        return x.movedim(source, destination)  # torch.vmap does not know the alias
+
+    def unstack(self, x: Array) -> Any:
+        return x.unbind()
 
     def inverse(self, x: Array) -> Array:
         return torch.linalg.inv_ex(x)[0]
@@ -103,41 +171,56 @@ class Torch(Namespace):
     def triangular_factor(self, x: Array) -> Array:
         return torch.linalg.qr(x, mode="r")[1]
 
+    # Execution.
+
     def scope(self) -> contextlib.AbstractContextManager[Any]:
-        kind = self.device.type
-        if kind != "meta" and torch.is_autocast_enabled(kind):
-            return torch.autocast(kind, enabled=False)
+        if self.kind != "meta" and torch.is_autocast_enabled(self.kind):
+            return torch.autocast(self.kind, enabled=False)
         return contextlib.nullcontext()
 
-    def threads(self) -> int | None:
+    def thread_limit(self) -> int | None:
         return torch.get_num_threads()
 
-    def capacity(self) -> float:
-        if self.staging or self.device.type not in ("cpu", "cuda"):
-            return math.inf
-        return (
-            super().capacity() if self.on_cpu else torch.cuda.get_device_properties(self.device).total_memory
-        )
-
-    def concrete(self, x: Array) -> bool:
-        if self.staging or x.is_meta:
+    def is_readable(self, x: Array) -> bool:
+        if self.mode == "traced" or x.is_meta:
             return False
         return not torch._C._functorch.is_functorch_wrapped_tensor(x)
 
-    def differentiable(self, x: Array) -> bool:
-        if not self.concrete(x):
+    def needs_derivative(self, x: Array) -> bool:
+        if not self.is_readable(x):
             return True
         return bool(x.requires_grad) or torch.autograd.forward_ad.unpack_dual(x).tangent is not None
 
-    def constant(self, x: Array) -> Array:
-        return x.detach()
+    def is_plain(self, x: Array) -> bool:
+        return not self.needs_derivative(x)
+
+    def total_is_finite(self, x: Array) -> bool:
+        return math.isfinite(x.detach().sum().item())
+
+    def all_true(self, flags: Array) -> bool:
+        return bool(flags.all())
+
+    def capacity(self) -> float:
+        if self.kind == "cuda":
+            return float(torch.cuda.get_device_properties(self.device).total_memory)
+        return super().capacity()
+
+    def from_numpy(self, array: Array) -> Array:
+        tensor = torch.from_numpy(array)
+        return tensor if self.on_cpu else tensor.to(self.device)
+
+    def to_numpy(self, x: Array) -> Array:
+        return x.numpy(force=True)
 
     def cuda_index(self) -> int:
         return int(torch.cuda.current_device() if self.device.index is None else self.device.index)
 
-    def cuda_buffer(self, shape: Shape) -> tuple[Array, int, int, Any]:
-        """An empty array, its address, its device's index, and the current stream there, as CuPy's."""
+    def cuda_buffer(self, shape: Shape) -> tuple[Array, int, Any]:
         import cupy
 
-        out, index = torch.empty(shape, dtype=self.dtype, device=self.device), self.cuda_index()
-        return out, out.data_ptr(), index, cupy.cuda.Stream.from_external(torch.cuda.current_stream(index))
+        out = self.empty(shape)
+        return (
+            out,
+            out.data_ptr(),
+            cupy.cuda.Stream.from_external(torch.cuda.current_stream(self.cuda_index())),
+        )

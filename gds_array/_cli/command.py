@@ -13,17 +13,15 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from gds_array import _kernels
-from gds_array._backends import named, select
+from gds_array import _tuning
+from gds_array._api.diagnostics import errors
+from gds_array._api.sampling import random_orthogonal
+from gds_array._arguments import target
+from gds_array._cli import libraries
 from gds_array._cli.output import npy_file
-from gds_array._core.sequence import Recipe
-from gds_array._diagnostics import errors
-from gds_array._sampling import POSITIONS, random_orthogonal
+from gds_array._core.sequence import POSITIONS
+from gds_array._dispatch import paths
 from gds_array._typing import Array
-
-# Entries in a chunk. On a CPU it is small enough for the allocator to reuse its pages.
-_CHUNK = {True: 2**21, False: 2**26}
-_SAMPLE = 2**16  # entries whose errors are measured
 
 
 class _Parser(argparse.ArgumentParser):
@@ -51,7 +49,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     add("--seed", type=int, help="a non-negative integer (default: a fresh one, which is printed)")
     add("--det", type=int, choices=(1, -1), help="the determinant (default: both)")
     add("--dtype", choices=("float64", "float32", "float16"), help="default: the backend's own")
-    add("--backend", choices=tuple(named.MODULES), default="numpy", help="default: numpy")
+    add("--backend", choices=libraries.NAMES, default="numpy", help="default: numpy")
     add("--device", help="such as cpu, cuda:1 or mps (default: the backend's own)")
     add("--out", metavar="FILE.npy", help="write an array of shape (K, N, N), which may exceed memory")
     args = parser.parse_args(argv)
@@ -79,18 +77,22 @@ def _progress(total: int) -> Iterator[Callable[[int], None]]:
 
 
 def _run(args: argparse.Namespace) -> dict[str, Any]:
-    module, device = named.load(args.backend, args.device, args.dtype)
-    xp = select.for_request(module, args.dtype, device)
+    module, device = libraries.load(args.backend, args.device, args.dtype)
+    backend = target.backend_for(module, args.dtype, device)
     n, count, seed = args.n, args.count, secrets.randbits(63) if args.seed is None else args.seed
     make = functools.partial(
         random_orthogonal, n, rng=seed, det=args.det, xp=module, dtype=args.dtype, device=device
     )
-    make(0 if n > 64 else 1)  # refuses bad arguments, and loads the kernel before the clock starts
-    step, seconds = max(1, _CHUNK[xp.on_cpu] // n**2), 0.0
+    # This refuses bad arguments, and loads the kernel before the clock starts.
+    make(1 if n <= _tuning.COMMAND_WARM_UP else 0)
+    entries = _tuning.COMMAND_CHUNK_CPU if backend.on_cpu else _tuning.COMMAND_CHUNK_ACCELERATOR
+    step, seconds = max(1, entries // n**2), 0.0
     sample: Array = None
     with contextlib.ExitStack() as stack:
         write = (
-            None if args.out is None else stack.enter_context(npy_file(args.out, (count, n, n), xp.result))
+            None
+            if args.out is None
+            else stack.enter_context(npy_file(args.out, (count, n, n), backend.result))
         )
         show = stack.enter_context(_progress(count))
         for start in range(0, count, step):
@@ -99,16 +101,16 @@ def _run(args: argparse.Namespace) -> dict[str, Any]:
             float(chunk[-1, -1, -1])  # waits for the device
             seconds += time.perf_counter() - began
             if sample is None:
-                sample = named.to_host(chunk[: max(1, _SAMPLE // n**2)]).astype(np.float64)
+                sample = backend.to_numpy(chunk[: max(1, _tuning.COMMAND_SAMPLE // n**2)]).astype(np.float64)
             if write:
-                write(named.to_host(chunk))
+                write(backend.to_numpy(chunk))
             del chunk
             show(min(start + step, count))
     report = {
-        "matrices": f"{count:,} of {n} x {n}, {xp.result}",
+        "matrices": f"{count:,} of {n} x {n}, {backend.result}",
         "backend": args.backend,
         "device": device,
-        "path": _kernels.describe(xp, Recipe(True, n)),
+        "path": paths.describe_draw(backend, n),
         "seed": seed,
     }
     if count:

@@ -1,71 +1,119 @@
-"""The default ones basis Q = -H, applied in O(n) per vector and never formed.
+"""Ones bases Q = [e / sqrt(n), U], and the block X of a g.d.s. matrix Q diag(1, X) Q'.
 
-H reflects along e + sqrt(n) e_1. Write Q = [e / sqrt(n), U]. The first row of U is
-1 / sqrt(n) and the rest is c - I with c = 1 / (n + sqrt(n)), so U y and U'x each need
-one sum.
+The default basis is Q = -H, where H reflects along e + sqrt(n) e_1. Its U is
+
+    [ edge    edge    ...  edge   ]      edge = 1 / sqrt(n)
+    [       inner e e' - I        ]      inner = 1 / (n + sqrt(n))
+
+so U y and U'x each need one sum, and Q is never formed.
 """
 
 import math
 
-from gds_array._backends.namespace import Namespace
+from gds_array._backends.operations import Operations
+from gds_array._core import norms
 from gds_array._typing import Array
 
 
-def along(x: Array, axis: int, start: int, stop: int | None = None) -> Array:
-    return x[(*[slice(None)] * (axis % x.ndim), slice(start, stop), ...)]
-
-
 def _constants(n: int) -> tuple[float, float]:
+    """`edge` and `inner`."""
     return 1 / math.sqrt(n), 1 / (n + math.sqrt(n))
 
 
-def lift(xp: Namespace, y: Array, axis: int) -> Array:
+def _along(x: Array, axis: int, start: int, stop: int | None = None) -> Array:
+    """`x[start:stop]` along `axis`."""
+    return x[(*[slice(None)] * (axis % x.ndim), slice(start, stop), ...)]
+
+
+def lift(ops: Operations, y: Array, axis: int) -> Array:
     """U y: from n - 1 coordinates to n that sum to zero."""
     edge, inner = _constants(y.shape[axis] + 1)
-    total = xp.sum(y, axis=axis, keepdims=True)
-    return xp.concat([edge * total, inner * total - y], axis=axis)
+    total = ops.xp.sum(y, axis=axis, keepdims=True)
+    return ops.xp.concat([edge * total, inner * total - y], axis=axis)
 
 
-def drop(xp: Namespace, x: Array, axis: int) -> Array:
+def drop(ops: Operations, x: Array, axis: int) -> Array:
     """U'x: from n coordinates to n - 1, forgetting the mean."""
     edge, inner = _constants(x.shape[axis])
-    if x.shape[axis] == 1:
-        return along(x, axis, 0, 0)
-    rest = along(x, axis, 1)
-    return edge * along(x, axis, 0, 1) + inner * xp.sum(rest, axis=axis, keepdims=True) - rest
+    if x.shape[axis] == 1:  # the standard does not allow a slice to start at the end
+        return _along(x, axis, 0, 0)
+    first, rest = _along(x, axis, 0, 1), _along(x, axis, 1)
+    return edge * first + inner * ops.xp.sum(rest, axis=axis, keepdims=True) - rest
 
 
-def spread(xp: Namespace, x: Array, axes: tuple[int, int] = (-2, -1)) -> Array:
+def spread(ops: Operations, x: Array, axes: tuple[int, int] = (-2, -1)) -> Array:
     """U X U'."""
-    return lift(xp, lift(xp, x, axes[0]), axes[1])
+    return lift(ops, lift(ops, x, axes[0]), axes[1])
 
 
-def embed(xp: Namespace, x: Array, axes: tuple[int, int] = (-2, -1)) -> Array:
-    """Q diag(1, X) Q'."""
-    return spread(xp, x, axes) + 1 / (x.shape[axes[0]] + 1)
+def embed(ops: Operations, x: Array, axes: tuple[int, int] = (-2, -1)) -> Array:
+    """Q diag(1, X) Q', which is U X U' + e e' / n."""
+    return spread(ops, x, axes) + 1 / (x.shape[axes[0]] + 1)
 
 
-def embed_by_products(xp: Namespace, x: Array) -> Array:
+def embed_by_products(ops: Operations, x: Array) -> Array:
     """`embed` in two passes over the result, for large matrices.
 
-    With U = p e' - [0; I], all but X itself in the corner is a product of rank three.
+    Write U = p e' - [0; I], with p = (edge, inner, ..., inner). Let r = (0, X e) and
+    c = (0, X'e), and let s be the sum of X. Then
+
+        U X U' + e e' / n = diag(0, X) + p (s p - c)' - r p' + e (e / n)',
+
+    which is X in the corner of a product of rank three.
     """
+    xp = ops.xp
     *batch, m, _ = x.shape
     edge, inner = _constants(m + 1)
-    ones, zero = xp.ones((m,)), xp.zeros((*batch, 1))
+    ones, zero = ops.ones((m,)), ops.zeros((*batch, 1))
     p = xp.broadcast_to(xp.concat([edge * ones[:1], inner * ones]), (*batch, m + 1))
-    rows, columns = (xp.concat([zero, sums], axis=-1) for sums in (xp.matmul(x, ones), xp.matmul(ones, x)))
-    columns = xp.sum(rows, axis=-1, keepdims=True) * p - columns
-    left = xp.stack([p, -rows, xp.ones_like(p)], axis=-2)
-    right = xp.stack([columns, p, xp.full_like(p, 1 / (m + 1))], axis=-2)
-    return xp.add_to(xp.matmul(left.mT, right), slice(1, None), x)
+    r = xp.concat([zero, ops.matmul(x, ones)], axis=-1)  # (..., n)
+    c = xp.concat([zero, ops.matmul(ones, x)], axis=-1)  # (..., n)
+    s = xp.sum(r, axis=-1, keepdims=True)
+    left = xp.stack([p, -r, xp.ones_like(p)], axis=-2)  # (..., 3, n)
+    right = xp.stack([s * p - c, p, xp.full_like(p, 1 / (m + 1))], axis=-2)  # (..., 3, n)
+    return ops.add_to(ops.matmul(left.mT, right), slice(1, None), x)
 
 
-def extract(xp: Namespace, a: Array, axes: tuple[int, int] = (-2, -1)) -> Array:
+def extract(ops: Operations, a: Array) -> Array:
     """U'A U, the block of A."""
-    return drop(xp, drop(xp, a, axes[0]), axes[1])
+    return drop(ops, drop(ops, a, -2), -1)
 
 
-def dense(xp: Namespace, n: int) -> Array:
+def dense(ops: Operations, n: int) -> Array:
     """Q itself."""
-    return xp.concat([xp.ones((n, 1)) / math.sqrt(n), lift(xp, xp.eye(n - 1), 0)], axis=1)
+    return ops.xp.concat([ops.ones((n, 1)) / math.sqrt(n), lift(ops, ops.eye(n - 1), 0)], axis=1)
+
+
+# Any ones basis q, of shape (..., n, n). None stands for the default one.
+
+
+def from_block(ops: Operations, x: Array, q: Array) -> Array:
+    if q is None:
+        return embed(ops, x)
+    u = q[..., 1:]
+    return ops.matmul(ops.matmul(u, x), u.mT) + 1 / q.shape[-1]
+
+
+def to_block(ops: Operations, a: Array, q: Array) -> Array:
+    if q is None:
+        return extract(ops, a)
+    u = q[..., 1:]
+    return ops.matmul(ops.matmul(u.mT, a), u)
+
+
+def defects(ops: Operations, q: Array) -> tuple[Array, Array]:
+    """How far q's first column is from e / sqrt(n), and the largest entry of q'q - I."""
+    xp, q, n = ops.xp, ops.constant(q), q.shape[-1]
+    first_column = norms.norm(ops, q[..., 0] - 1 / math.sqrt(n), -1)
+    return first_column, xp.max(xp.abs(ops.matmul(q.mT, q) - ops.eye(n)), axis=(-2, -1))
+
+
+def with_ones_first(ops: Operations, x: Array) -> Array:
+    """`x` with e / sqrt(n) for its first column."""
+    n = x.shape[-1]
+    return ops.xp.where(ops.arange(n) == 0, 1 / math.sqrt(n), x)
+
+
+def with_positive_corner(ops: Operations, q: Array) -> Array:
+    """q or -q. The paper always negates, which is wrong at n = 1 or with another sign convention."""
+    return ops.xp.where(q[..., :1, :1] < 0, -q, q)

@@ -1,91 +1,102 @@
 """Smooth coordinates for the rotations that keep the vector of ones.
 
-Let Y be the block of x - x'. Column j of its lower triangle gives the reflector along
-v_j = e_j + Y[j + 1:, j] / 2, which never vanishes, so their product is smooth and is
+Let Y = U'(x - x')U, of order m = n - 1. Column j of its lower triangle gives the reflector
+along v_j = e_j + Y[j + 1:, j] / 2, which never vanishes, so their product X is smooth and is
 orthogonal at any scale. At Y = 0 reflector j only negates coordinate j; undoing that
-leaves I + Y to first order. Frozen, since checkpoints store x.
+leaves I + Y to first order. The matrix is I + U (X - I) U', which is exactly I at Y = 0.
+
+Frozen, since checkpoints store x.
 """
 
-import math
-
-from gds_array._backends.namespace import Namespace
+from gds_array._backends.operations import Operations
 from gds_array._core import basis, entrywise, norms, reflectors
 from gds_array._typing import Array
 
 
-def _below(xp: Namespace, n: int) -> Array:
-    """The map from a flattened x to the entries of x - x' below the diagonal, column by column."""
-    units = xp.reshape(xp.eye(n * n), (n, n, n * n))
-    units = units - xp.permute_dims(units, (1, 0, 2))
-    return xp.concat([units[j + 1 :, j, :] for j in range(n - 1)], axis=0)
+def _lower_differences(ops: Operations, n: int) -> Array:
+    """The map from a flattened x to the entries of x - x' below the diagonal, column by column.
+
+    Its transpose takes those entries back to the whole of x - x', flattened.
+    """
+    xp = ops.xp
+    picks = xp.reshape(ops.eye(n * n), (n, n, n * n))  # picks[i, j] picks out x[i, j]
+    differences = picks - xp.permute_dims(picks, (1, 0, 2))
+    return xp.concat([differences[j + 1 :, j, :] for j in range(n - 1)], axis=0)  # (n (n - 1) / 2, n^2)
 
 
-def _entrywise(xp: Namespace, x: Array) -> tuple[Array]:
-    """The changes of basis are matrix products, which also move the batch axis."""
+def _linear_maps(ops: Operations, n: int) -> tuple[Array, Array, Array]:
+    """The three constant maps around the reflectors of `rotation_entrywise`."""
+    xp, m = ops.xp, n - 1
+    u = basis.dense(ops, n)[:, 1:]
+    spread = xp.reshape(u[:, None, :, None] * u[None, :, None, :], (n * n, m * m))  # flat X to flat U X U'
+    to_skew = _lower_differences(ops, n)
+    skew_to_y = ops.matmul(to_skew, spread).mT  # (m^2, n (n - 1) / 2)
+    # Y is skew, so its differences are 2 Y, and the vectors take Y / 2.
+    to_tails = ops.matmul(_lower_differences(ops, m), skew_to_y) / 4
+    # From the entries of X - I, and a 1, to the flattened result.
+    to_matrix = xp.concat([spread.mT, xp.reshape(ops.eye(n), (1, n * n))], axis=0)  # (m^2 + 1, n^2)
+    return to_skew, to_tails, to_matrix
+
+
+def rotation_entrywise(ops: Operations, x: Array) -> tuple[Array]:
+    """For (count, n, n). The changes of basis are matrix products, which also move the batch axis."""
+    xp = ops.xp
     count, n, _ = x.shape
-    m, u = n - 1, basis.dense(xp, n)[:, 1:]
-    outer = xp.reshape(u[:, None, :, None] * u[None, :, None, :], (n * n, m * m))
-    differences = _below(xp, n)
-    # A product with signs alone is exact, so a large symmetric part leaves no trace.
-    skew = xp.matmul(differences, xp.reshape(x, (count, n * n)).mT)
-    entries = xp.unstack(xp.matmul(xp.matmul(_below(xp, m), xp.matmul(differences, outer).mT) / 4, skew))
-    one = xp.ones((count,))
+    to_skew, to_tails, to_matrix = _linear_maps(ops, n)
+    # Apart from the next product: one with signs alone is exact, so a large symmetric part leaves no trace.
+    skew = ops.matmul(to_skew, xp.reshape(x, (count, n * n)).mT)  # (n (n - 1) / 2, count)
+    tails = ops.unstack(ops.matmul(to_tails, skew))  # the vectors after their leading 1, end to end
+    one = ops.ones((count,))
     block: list[entrywise.Vector] = [[one]]
-    for length in range(1, m):
-        entries, tail = entries[:-length], entries[-length:]
-        head = 1 / xp.maximum(entrywise.largest(xp, tail), one)
-        v = [head, *[entry * head for entry in tail]]
-        factor = -2 / entrywise.dot(xp, v, v)
-        block = entrywise.grow(xp, block, v, [entry * factor for entry in v], -one)
-    change = [
+    for length in range(1, n - 1):
+        tails, tail = tails[:-length], tails[-length:]
+        shrink = 1 / xp.maximum(entrywise.largest(ops, tail), one)  # so that no square overflows
+        v = [shrink, *[entry * shrink for entry in tail]]
+        factor = -2 / entrywise.dot(ops, v, v)
+        block = entrywise.grow(ops, block, v, [entry * factor for entry in v], -one)
+    less_identity = [
         [entry - 1 if i == j else entry for i, entry in enumerate(column)] for j, column in enumerate(block)
     ]
-    terms = xp.stack([*entrywise.by_rows(change), one])
-    images = xp.concat([outer.mT, xp.reshape(xp.eye(n), (1, n * n))], axis=0)
-    return (xp.reshape(xp.matmul(terms.mT, images), (count, n, n)),)
+    terms = xp.stack([*entrywise.by_rows(less_identity), one])  # (m^2 + 1, count)
+    return (xp.reshape(ops.matmul(terms.mT, to_matrix), (count, n, n)),)
 
 
-def _blocked(xp: Namespace, skew: Array) -> Array:
-    m = skew.shape[-1] - 1
-    v = 2 * xp.eye(m) - xp.triu(basis.extract(xp, skew), k=1)
-    v = v / norms.magnitude(xp, v, -1)
-    panels = [v[..., first:stop, first:] for first, stop in reflectors.panel_bounds(xp, m - 1)]
-    flips = 2 * xp.cast(xp.arange(m) == m - 1) - 1
-    return basis.spread(xp, reflectors.blocked(xp, panels, flips) - xp.eye(m))
+def rotation_blocked(ops: Operations, x: Array) -> Array:
+    """For (..., n, n)."""
+    m = x.shape[-1] - 1
+    # Row j is 2 v_j, since Y's upper triangle is minus its lower one.
+    vectors = 2 * ops.eye(m) - ops.xp.triu(basis.extract(ops, x - x.mT), k=1)
+    vectors = vectors / norms.magnitude(ops, vectors, -1)
+    panels = [vectors[..., first:stop, first:] for first, stop in reflectors.panel_bounds(ops, m - 1)]
+    undo_negations = 2 * ops.cast(ops.arange(m) == m - 1) - 1  # (-1, ..., -1, 1)
+    block = reflectors.blocked(ops, panels, undo_negations)
+    return ops.eye(m + 1) + basis.spread(ops, block - ops.eye(m))
 
 
-def rotation(xp: Namespace, x: Array) -> Array:
-    """The matrix for parameters x. Working with A - I gives the identity exactly."""
-    n, count = x.shape[-1], math.prod(x.shape[:-2])
-    if n <= 2 or count == 0:
-        return xp.eye(n) + 0 * x
-    if n > 4 and (n > 8 or xp.fuses or count < 4096):
-        return xp.eye(n) + _blocked(xp, x - x.mT)
-    return xp.reshape(xp.in_tiles(_entrywise, xp.reshape(x, (-1, n, n)))[0], x.shape)
+def with_signs(ops: Operations, a: Array, signs: Array) -> Array:
+    """A Q diag(1, signs) Q', which reaches the matrices that the chart cannot."""
+    return a + basis.lift(ops, basis.drop(ops, a, -1) * (signs[..., None, :] - 1), -1)
 
 
-def with_signs(xp: Namespace, a: Array, signs: Array) -> Array:
-    """A Q diag(1, signs) Q', which reaches the matrices that `rotation` cannot."""
-    return a + basis.lift(xp, basis.drop(xp, a, -1) * (signs[..., None, :] - 1), -1)
-
-
-def coordinates(xp: Namespace, a: Array) -> tuple[Array, Array]:
+def coordinates(ops: Operations, a: Array) -> tuple[Array, Array]:
     """x and signs that give the orthogonal g.d.s. matrix `a`, by Householder QR of its block.
 
     Choosing each sign to avoid cancellation keeps x of order one for every `a`.
     """
-    rest = basis.extract(xp, a)
+    xp, batch = ops.xp, a.shape[:-2]
+    rest = basis.extract(ops, a)  # what is left to reduce: (..., m - j, m - j)
     m = rest.shape[-1]
+    if m == 0:
+        return xp.zeros_like(a), ops.ones((*batch, 0))
     columns, signs = [], []
     for j in range(m):
-        head, tail = rest[..., :1, :1], rest[..., 1:, :1]
-        sign = 1 - 2 * xp.cast(head < 0)
-        lower = tail / (head + sign * xp.sqrt(xp.sum(rest[..., :1] ** 2, axis=-2, keepdims=True)))
-        dots = rest[..., :1, 1:] + xp.matmul(lower.mT, rest[..., 1:, 1:])
-        rest = rest[..., 1:, 1:] - lower * (2 * dots / (1 + xp.sum(lower**2, axis=-2, keepdims=True)))
-        columns.append(xp.concat([xp.zeros((*a.shape[:-2], j + 1, 1)), lower], axis=-2))
+        head = rest[..., :1, :1]
+        sign = 1 - 2 * ops.cast(head < 0)
+        length = xp.sqrt(xp.sum(rest[..., :1] ** 2, axis=-2, keepdims=True))
+        tail = rest[..., 1:, :1] / (head + sign * length)  # of v_j, after its leading 1
+        dots = rest[..., :1, 1:] + ops.matmul(tail.mT, rest[..., 1:, 1:])
+        rest = rest[..., 1:, 1:] - tail * (2 * dots / (1 + xp.sum(tail**2, axis=-2, keepdims=True)))
+        columns.append(xp.concat([ops.zeros((*batch, j + 1, 1)), tail], axis=-2))
         signs.append(sign[..., 0])
-    if m == 0:
-        return xp.zeros_like(a), xp.ones((*a.shape[:-2], 0))
-    lower = xp.concat(columns, axis=-1)
-    return basis.spread(xp, lower - lower.mT), xp.concat(signs, axis=-1)
+    lower = xp.concat(columns, axis=-1)  # of Y / 2, and a skew x has x - x' = 2 x
+    return basis.spread(ops, lower - lower.mT), xp.concat(signs, axis=-1)

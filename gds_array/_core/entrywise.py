@@ -7,41 +7,45 @@ cost more than the arithmetic at this size, above all in a backward pass.
 import functools
 from collections.abc import Sequence
 
-from gds_array._backends.namespace import Namespace
+from gds_array._backends.operations import Operations
 from gds_array._core import reflectors
 from gds_array._typing import Array
 
+#: Entries, each of shape (count,). A matrix is a list of these, one for each column.
 Vector = Sequence[Array]
 
 
-def dot(xp: Namespace, a: Vector, b: Vector) -> Array:
+def dot(ops: Operations, a: Vector, b: Vector) -> Array:
     total = a[0] * b[0]
     for x, y in zip(a[1:], b[1:], strict=True):
-        total = xp.multiply_add(x, y, total)
+        total = ops.multiply_add(x, y, total)
     return total
 
 
-def largest(xp: Namespace, vector: Vector) -> Array:
+def add_multiple(ops: Operations, x: Vector, weight: Array, u: Vector) -> Vector:
+    """x + weight u."""
+    return [ops.multiply_add(a, weight, b) for a, b in zip(u, x, strict=True)]
+
+
+def largest(ops: Operations, vector: Vector) -> Array:
     """The largest absolute entry, as a constant."""
-    return functools.reduce(xp.maximum, [xp.abs(xp.constant(entry)) for entry in vector])
+    return functools.reduce(ops.xp.maximum, [ops.xp.abs(ops.constant(entry)) for entry in vector])
 
 
-def grow(xp: Namespace, columns: Sequence[Vector], v: Vector, u: Vector, sign: Array) -> list[Vector]:
+def grow(ops: Operations, columns: Sequence[Vector], v: Vector, u: Vector, sign: Array) -> list[Vector]:
     """The columns of (I + u v') diag(sign, X), from those of X."""
-    first = v[0] * sign
-    grown: list[Vector] = [[xp.multiply_add(u[0], first, sign), *[entry * first for entry in u[1:]]]]
+    weight = v[0] * sign
+    grown: list[Vector] = [[ops.multiply_add(u[0], weight, sign), *[entry * weight for entry in u[1:]]]]
     for column in columns:
-        weight = dot(xp, v[1:], column)
-        grown.append(
-            [u[0] * weight, *[xp.multiply_add(a, weight, b) for a, b in zip(u[1:], column, strict=True)]]
-        )
+        weight = dot(ops, v[1:], column)
+        grown.append([u[0] * weight, *add_multiple(ops, column, weight, u[1:])])
     return grown
 
 
-def split(xp: Namespace, x: Array) -> list[Vector]:
+def split(ops: Operations, x: Array) -> list[Vector]:
     """The columns of (count, rows, columns)."""
     count, m, n = x.shape
-    entries = xp.unstack(xp.reshape(reflectors.batch_last(xp, x), (m * n, count)))
+    entries = ops.unstack(ops.xp.reshape(reflectors.batch_last(ops, x), (m * n, count)))
     return [entries[j::n] for j in range(n)]
 
 
@@ -49,6 +53,6 @@ def by_rows(columns: Sequence[Vector]) -> Vector:
     return [column[i] for i in range(len(columns[0])) for column in columns]
 
 
-def join(xp: Namespace, columns: Sequence[Vector]) -> Array:
+def join(ops: Operations, columns: Sequence[Vector]) -> Array:
     """The inverse of `split`."""
-    return xp.reshape(xp.stack(by_rows(columns), axis=1), (-1, len(columns[0]), len(columns)))
+    return ops.xp.reshape(ops.xp.stack(by_rows(columns), axis=1), (-1, len(columns[0]), len(columns)))

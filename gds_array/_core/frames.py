@@ -1,83 +1,113 @@
-"""Uniform rotations of a table that also leave given columns fixed.
+"""Uniform rotations of a table, (n, columns), that also leave given columns fixed.
 
-K stands for orthonormal columns, orthogonal to e, that span the design. Columns past its
-rank are zero, so shapes never depend on values. Nothing here depends on which such K a
+K, (n, p), stands for orthonormal columns, orthogonal to e, that span the design. Columns past
+its rank are zero, so shapes never depend on values. Nothing here depends on which such K a
 library's SVD finds. Frozen, since users store seeds.
 """
 
 import math
 
-from gds_array._backends.namespace import Namespace
+from gds_array._backends.operations import Operations
 from gds_array._core import basis, norms, polar
 from gds_array._typing import Array
 
+# The two routes use a seed differently, so these are part of the format.
+_MOST_DENSE_FREEDOM = 32
+_TALL_ASPECT = 4
 
-def centre(xp: Namespace, x: Array) -> tuple[Array, Array]:
+
+def is_tall(n: int, entries: int, kept: int) -> bool:
+    """Whether a table of n rows takes the tall route, given how many columns the design has."""
+    free = n - kept
+    return free > _MOST_DENSE_FREEDOM and _TALL_ASPECT * entries <= free * n
+
+
+def _means(ops: Operations, x: Array) -> Array:
+    # For few columns a product is many times faster than a reduction, and no less accurate.
+    return ops.matmul(ops.ones((1, x.shape[-2])), x) / x.shape[-2]
+
+
+def centre(ops: Operations, x: Array) -> tuple[Array, Array]:
     """Deviations from the column means, and the means. A constant column gives exact zeros."""
     shifted = x - x[:1, :]
-    mean = _means(xp, shifted)
+    mean = _means(ops, shifted)
     return shifted - mean, mean + x[:1, :]
 
 
-def _means(xp: Namespace, x: Array) -> Array:
-    # For few columns a product is many times faster than a reduction, and no less accurate.
-    return xp.matmul(xp.ones((1, x.shape[-2])), x) / x.shape[-2]
-
-
-def span(xp: Namespace, design: Array, stored_eps: float, smooth: bool) -> Array:
-    """K for a design of any rank and scale.
+def span(ops: Operations, design: Array, spacing: float, differentiable: bool) -> Array:
+    """K for a design of any rank and scale, whose values have that relative `spacing`.
 
     Columns get unit length before they are centred, so that their rounding errors are all
     of one size and a single threshold tells redundancy from information.
     """
     n, p = design.shape
-    lengths = norms.norm(xp, xp.constant(design), 0)
-    z = basis.drop(xp, (design - design[:1, :]) / (lengths + xp.cast(lengths == 0)), 0)
-    u, s, vt = xp.linalg.svd(norms.without_nan(xp, xp.constant(z))[0], full_matrices=False)
-    noise = 4 * stored_eps + min((16 + n) * xp.eps, math.sqrt(xp.eps) / 8)
-    real = xp.cast(s > math.sqrt(p) * noise)
-    u = u * real
-    if smooth:
-        moved = u + xp.matmul(z - xp.constant(z), vt.mT * (real / (s + (1 - real))))
-        u = polar.polish(xp, polar.polish(xp, moved))
-    return basis.lift(xp, u, 0)
+    lengths = norms.one_for_zero(ops, norms.norm(ops, ops.constant(design), 0))
+    z = basis.drop(ops, (design - design[:1, :]) / lengths, 0)  # (n - 1, p)
+    u, s, vt = polar.svd(ops, z)
+    # A unit column is off by a few spacings from its storage, and by up to n roundings from the
+    # sums here, though never by half its digits. p such errors have a norm of at most sqrt(p) times that.
+    noise = 4 * spacing + min((16 + n) * ops.eps, math.sqrt(ops.eps) / 8)
+    counts = ops.cast(s > math.sqrt(p) * noise)
+    u = u * counts
+    if differentiable:
+        # u = z v / s follows z with v and s held, and polishing makes it orthonormal again.
+        moved = u + ops.matmul(z - ops.constant(z), vt.mT * (counts / (s + (1 - counts))))
+        u = polar.polish(ops, polar.polish(ops, moved))
+    return basis.lift(ops, u, 0)
 
 
-def fixing(xp: Namespace, a: Array, k: Array, smooth: bool) -> Array:
-    """Turn uniform matrices into ones that fix K and are uniform on its complement.
+# The dense route: the seed's matrices, applied.
+
+
+def fixing(ops: Operations, a: Array, k: Array, differentiable: bool) -> Array:
+    """Turn uniform matrices, (count, n, n), into ones that fix K and are uniform on its complement.
 
     With A = [[w, b], [c, d]] along K and its complement, d - c (w + polar(w))^-1 b is the
     polar factor of d. It follows every rotation of the complement, so it is uniform.
     """
-    ak = xp.matmul(a, k)
-    w = xp.matmul(k.mT, ak)
-    b, c = xp.matmul(k.mT, a) - xp.matmul(w, k.mT), ak - xp.matmul(k, w)
-    w = w + xp.eye(k.shape[-1]) * xp.cast(xp.sum(k * k, axis=0) < 0.5)
-    passed = xp.matmul(c, xp.inverse(w + polar.orthogonal_factor(xp, w, smooth)))
-    return a + xp.matmul(k - ak, k.mT) - xp.matmul(k + passed, b)
+    ak = ops.matmul(a, k)  # (count, n, p)
+    w = ops.matmul(k.mT, ak)  # (count, p, p)
+    b = ops.matmul(k.mT, a) - ops.matmul(w, k.mT)  # (count, p, n)
+    c = ak - ops.matmul(k, w)  # (count, n, p)
+    is_zero_column = ops.xp.sum(k * k, axis=0) < 0.5
+    w = w + ops.eye(k.shape[-1]) * ops.cast(is_zero_column)  # keeps w + polar(w) invertible
+    passed = ops.matmul(c, ops.inverse(w + polar.orthogonal_factor(ops, w, differentiable)))
+    return a + ops.matmul(k - ak, k.mT) - ops.matmul(k + passed, b)
 
 
-def factor(xp: Namespace, x: Array, k: Array, smooth: bool) -> tuple[Array, Array]:
+def multiply(ops: Operations, a: Array, x: Array) -> Array:
+    """A x for each g.d.s. A in (count, n, n). The means bypass the product, so they cost no accuracy."""
+    count, n, _ = a.shape
+    deviations, means = centre(ops, x)
+    turned = ops.matmul(ops.xp.reshape(a, (count * n, n)), deviations)
+    return ops.xp.reshape(turned, (count, *x.shape)) + means
+
+
+# The tall route: the image of the table's own frame, drawn directly.
+
+
+def factor(ops: Operations, x: Array, k: Array, differentiable: bool, by_blocks: bool) -> tuple[Array, Array]:
     """Split x into the part that stays, and a square T with the Gram matrix of the rest."""
-    rest, fixed = centre(xp, x)
+    rest, fixed = centre(ops, x)
     # Equal lengths keep small columns accurate beside large ones.
-    size = norms.magnitude(xp, rest, 0)
+    size = norms.magnitude(ops, rest, 0)  # (1, columns)
     rest = rest / size
-    lengths = norms.root(xp, x.shape[0] * _means(xp, rest * rest))
-    rest = rest / (lengths + xp.cast(lengths == 0))
+    lengths = norms.root(ops, x.shape[0] * _means(ops, rest * rest))
+    rest = rest / norms.one_for_zero(ops, lengths)
     if k is not None:
-        fitted = xp.matmul(k, xp.matmul(k.mT, rest))
+        fitted = ops.matmul(k, ops.matmul(k.mT, rest))
         rest, fixed = rest - fitted, fixed + fitted * (size * lengths)
-    return fixed, polar.gram_root(xp, rest, smooth) * (size * lengths)
+    return fixed, polar.gram_root(ops, rest, differentiable, by_blocks) * (size * lengths)
 
 
-def scatter(xp: Namespace, normals: Array, fixed: Array, t: Array, k: Array) -> Array:
+def scatter(ops: Operations, normals: Array, fixed: Array, t: Array, k: Array) -> Array:
     """`fixed + F T`, where F is the uniform frame that Gaussian (count, n, columns) span.
 
     A sends the orthonormal factor of the data to a uniform frame, so this has the law of
     A x. The Gaussians are tall, hence well conditioned, and Cholesky QR is accurate.
     """
-    g = normals - _means(xp, normals)
+    g = normals - _means(ops, normals)
     if k is not None:
-        g = g - xp.matmul(k, xp.matmul(k.mT, g))
-    return xp.matmul(g, xp.matmul(xp.inverse(xp.cholesky(xp.matmul(g.mT, g))).mT, t)) + fixed
+        g = g - ops.matmul(k, ops.matmul(k.mT, g))
+    r_inverse = ops.inverse(ops.cholesky(ops.matmul(g.mT, g))).mT  # F = g R^-1
+    return ops.matmul(g, ops.matmul(r_inverse, t)) + fixed

@@ -2,96 +2,111 @@
 
 A reflector that takes e_1 to the direction of a Gaussian vector, times a random sign,
 has a uniform first column; what remains is the same problem, one size smaller. So the
-block is H_0 ... H_{m-2} diag(signs), from vectors of length m, m - 1, ..., 2. Making
-each pivot positive avoids cancellation, and loses nothing since the sign is random.
+block, of order m, is H_0 ... H_{m-2} diag(signs), from vectors of length m, m - 1, ..., 2.
+Making each pivot positive avoids cancellation, and loses nothing since the sign is random.
+
+Frozen, since users store seeds. `det` is 1, -1, or 0 for either.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from gds_array._backends.namespace import Namespace
+from gds_array._backends.operations import Operations
 from gds_array._core import basis, reflectors, stream
 from gds_array._core.stream import Words
 from gds_array._typing import Array
 
 
-def all_signs(xp: Namespace, signs: Array, free: Array, det: int, axis: int) -> Array:
-    """Append the last sign: `free`, or the one that gives `det`. A reflector has det -1."""
-    last = free if det == 0 else det * xp.prod(-signs, axis=axis, keepdims=True)
-    return xp.concat([signs, last], axis=axis)
+def all_signs(ops: Operations, signs: Array, free: Array, det: int, axis: int) -> Array:
+    """Append the last sign: `free`, or the one that gives `det`. A reflector has determinant -1."""
+    last = free if det == 0 else det * ops.xp.prod(-signs, axis=axis, keepdims=True)
+    return ops.xp.concat([signs, last], axis=axis)
 
 
-def from_panels(xp: Namespace, panels: Sequence[Array], signs: Array) -> Array:
-    return basis.embed_by_products(xp, reflectors.blocked(xp, panels, signs))
-
-
-def _elementwise(xp: Namespace, key: Words, m: int, det: int) -> Array:
-    count = key[0].shape[0]
-    vectors, words = [], [key[0][None, :][:0, :]]
-    if m > 1:
-        counters = [
-            (length, pair) for length in range(m, 1, -1) for pair in reversed(range((length + 1) // 2))
-        ]
-        lengths, pairs = (xp.words(column) for column in zip(*counters, strict=True))
-        even, odd, spare = stream.normal_pairs(xp, key, lengths, pairs, 0)
+def matrices_by_chain(ops: Operations, key: Words, n: int, det: int, tile: int | None) -> Array:
+    """(count, n, n) for `count` subkeys."""
+    xp, count, lengths = ops.xp, key[0].shape[0], range(n - 1, 1, -1)
+    vectors, signs = [], [ops.zeros((0, count))]  # something to join at n = 2, which has no reflector
+    if n > 2:
+        # A vector is its stream in reverse, so the pairs are drawn backwards, each with its odd normal first.
+        counters = [(length, pair) for length in lengths for pair in reversed(range((length + 1) // 2))]
+        streams, pairs = (ops.words(column) for column in zip(*counters, strict=True))
+        even, odd, spare = stream.normal_pairs(ops, key, streams, pairs, 0, tile)  # (pairs, count) each
         normals = xp.reshape(xp.stack([odd, even], axis=1), (2 * len(counters), count))
-        end = 0
-        for length in range(m, 1, -1):
+        end = 0  # of this vector's pairs
+        for length in lengths:
             end += (length + 1) // 2
             g = normals[2 * end - length : 2 * end, :]
             pivot = xp.abs(g[:1, :]) + xp.sqrt(xp.sum(g * g, axis=0))
             vectors.append(xp.concat([pivot, g[1:, :]], axis=0))
-            words.append(spare[end - 1 : end, :])
-    signs = all_signs(xp, stream.sign(xp, xp.concat(words, axis=0)), stream.sign(xp, key[0][None, :]), det, 0)
-    block = reflectors.chain(xp, vectors, xp.ones((1, 1, count))) * signs
-    return reflectors.batch_first(xp, basis.embed(xp, block, (0, 1)))
+            signs.append(stream.sign(ops, spare[end - 1 : end, :]))
+    column_signs = all_signs(ops, xp.concat(signs, axis=0), stream.sign(ops, key[0][None, :]), det, 0)
+    block = reflectors.chain(ops, vectors, ops.ones((1, 1, count))) * column_signs  # (m, m, count)
+    return reflectors.batch_first(ops, basis.embed(ops, block, (0, 1)))
 
 
-class _Blocked:
-    """Draws the triangle of normals as one flat array, then gathers it into panels.
+class Fold(NamedTuple):
+    """The triangle of normal pairs, folded into a rectangle so that one step draws it all.
 
-    The triangle is folded into a rectangle: row j has the pairs of length j + 2 from the
-    left, and those of length m - j from the right.
+    Row j has the pairs of the vector of length j + 2 from the left, and those of the vector
+    of length m - j from the right. For m = 7, writing length.pair:
+
+        2.0   7.3   7.2   7.1   7.0
+        3.0   3.1   6.2   6.1   6.0
+        4.0   4.1   5.2   5.1   5.0
+
+    A place is an index into the flattened rectangle.
     """
 
-    def __init__(self, xp: Namespace, m: int, det: int) -> None:
-        self.xp, self.det = xp, det
-        width = m // 2 + 2
-        row, column = xp.arange(m // 2)[:, None], xp.arange(width)
-        short = 2 * column < row + 2
-        counters = xp.where(short, row + 2, m - row), xp.where(short, column, width - 1 - column)
-        self.counters = [xp.astype(xp.reshape(word, (-1,)), xp.word) for word in counters]
-        length = xp.arange(m, 1, -1)[:, None]
-        short = length - 2 <= m - length
-        origin = xp.where(short, (length - 2) * width, (m - length + 1) * width - 1)
-        direction = 2 * xp.astype(short, xp.int32) - 1
-        self.origins, self.panels, total = origin[:, 0], [], m // 2 * width
-        for first, stop in reflectors.panel_bounds(xp, m - 1):
-            # Places in [evens, odds, 0], for vectors that run backwards.
-            entry, rows = xp.arange(m - first - 1, -1, -1), slice(first, stop)
-            place = origin[rows, :] + direction[rows, :] * (entry // 2) + entry % 2 * total
-            self.panels.append(xp.where(entry < length[rows, :], place, 2 * total))
-
-    def __call__(self, key: Words) -> Array:
-        xp, count = self.xp, key[0].shape[0]
-        even, odd, spare = stream.normal_pairs(xp, key, self.counters[0], self.counters[1], 1)
-        normals, panels = xp.concat([even, odd, xp.zeros((count, 1))], axis=1), []
-        for places in self.panels:
-            g, width = (
-                xp.reshape(xp.gather(normals, xp.reshape(places, (-1,))), (count, *places.shape)),
-                places.shape[0],
-            )
-            head = xp.linalg.diagonal(g)
-            rise = xp.abs(head) - head + xp.sqrt(xp.dots(g, g))
-            panels.append(xp.add_to(g, slice(width), xp.eye(width) * rise[:, None, :]))
-        signs = stream.sign(xp, xp.gather(spare, self.origins))
-        return from_panels(xp, panels, all_signs(xp, signs, stream.sign(xp, key[0][:, None]), self.det, 1))
+    #: The stream and the pair that each place draws.
+    streams: Array
+    pairs: Array
+    #: The place of each vector's pair 0, longest vector first.
+    origins: Array
+    #: For each panel, (width, length) indices into [even normals, odd normals, 0].
+    panels: list[Array]
 
 
-def builder(xp: Namespace, n: int, det: int) -> Callable[[Words], Array]:
-    """A function that makes one matrix for each subkey. `det` is 1, -1, or 0 for either."""
-    if n == 1:
-        return lambda key: xp.ones((key[0].shape[0], 1, 1))
-    if n <= (10 if xp.fuses else 16):  # a compiler takes long over the unrolled reflectors
-        return functools.partial(_elementwise, xp, m=n - 1, det=det)
-    return _Blocked(xp, n - 1, det)
+def fold(ops: Operations, m: int) -> Fold:
+    xp, height, width = ops.xp, m // 2, m // 2 + 2
+    row, column = ops.arange(height)[:, None], ops.arange(width)
+    in_left_part = 2 * column < row + 2
+    streams = xp.where(in_left_part, row + 2, m - row)
+    pairs = xp.where(in_left_part, column, width - 1 - column)
+
+    length = ops.arange(m, 1, -1)[:, None]  # (m - 1, 1)
+    runs_from_left = length - 2 <= m - length
+    origin = xp.where(runs_from_left, (length - 2) * width, (m - length + 1) * width - 1)
+    direction = 2 * xp.astype(runs_from_left, xp.int32) - 1
+    panels, places = [], height * width
+    for first, stop in reflectors.panel_bounds(ops, m - 1):
+        own = slice(first, stop)
+        number = ops.arange(
+            m - first - 1, -1, -1
+        )  # of each entry's normal: a vector is its stream in reverse
+        index = origin[own, :] + direction[own, :] * (number // 2) + number % 2 * places
+        panels.append(xp.where(number < length[own, :], index, 2 * places))
+    streams, pairs = (xp.astype(xp.reshape(word, (-1,)), ops.word) for word in (streams, pairs))
+    return Fold(streams, pairs, origin[:, 0], panels)
+
+
+def draw_panels(
+    ops: Operations, key: Words, layout: Fold, det: int, tile: int | None
+) -> tuple[list[Array], Array]:
+    """The panels and the signs that `reflectors.blocked` takes, for `count` subkeys."""
+    xp, count = ops.xp, key[0].shape[0]
+    even, odd, spare = stream.normal_pairs(ops, key, layout.streams, layout.pairs, 1, tile)  # (count, places)
+    normals = xp.concat([even, odd, ops.zeros((count, 1))], axis=1)
+    panels = []
+    for indices in layout.panels:
+        width, length = indices.shape
+        g = xp.reshape(ops.gather(normals, xp.reshape(indices, (-1,))), (count, width, length))
+        head = xp.linalg.diagonal(g)
+        rise = xp.abs(head) - head + xp.sqrt(ops.dots(g, g))  # from each head to its pivot
+        panels.append(ops.add_to(g, slice(width), ops.eye(width) * rise[:, None, :]))
+    signs = stream.sign(ops, ops.gather(spare, layout.origins))
+    return panels, all_signs(ops, signs, stream.sign(ops, key[0][:, None]), det, 1)
+
+
+def matrices_from_panels(ops: Operations, panels: Sequence[Array], signs: Array) -> Array:
+    return basis.embed_by_products(ops, reflectors.blocked(ops, panels, signs))

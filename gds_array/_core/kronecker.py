@@ -1,46 +1,98 @@
-"""Products with Kronecker factors, applied one tensor axis at a time."""
+"""Scaled swaps, and products with Kronecker factors that are applied one tensor axis at a time.
 
-from gds_array._backends.namespace import Namespace
+A matrix of order n^2 is a tensor with axes (i, j, k, l): row (i, j) and column (k, l).
+"""
+
+from gds_array._backends.operations import Operations
+from gds_array._core import basis, norms
 from gds_array._typing import Array
 
 
-def _regroup(xp: Namespace, x: Array, old: int, *new: int) -> Array:
+def _regroup(ops: Operations, x: Array, old: int, *new: int) -> Array:
     """Reshape the last `old` axes."""
-    return xp.reshape(x, (*x.shape[: x.ndim - old], *new))
+    return ops.xp.reshape(x, (*x.shape[: x.ndim - old], *new))
 
 
-def conjugate(xp: Namespace, b: Array, p: Array, inverse: Array) -> Array:
+def scaled_swap(ops: Operations, d: Array, n: int) -> Array:
+    """Row (i, j) has its entry of d in column (j, i)."""
+    index = ops.arange(n * n)
+    swapped = index % n * n + index // n
+    return ops.xp.where(index == swapped[:, None], d[..., None], 0.0)
+
+
+def sign_conditions(ops: Operations, d: Array) -> tuple[Array, Array]:
+    """Whether each entry is 1 or -1, and whether each is 1 or comes after the first."""
+    return ops.xp.abs(d) == 1, (d == 1) | (ops.arange(d.shape[-1]) > 0)
+
+
+def _balance(ops: Operations, p: Array) -> tuple[Array, Array, Array]:
+    """P as rows * balanced * columns, so that mere scaling does not look like singularity."""
+    rows = norms.magnitude(ops, p, -1)  # (..., n, 1)
+    columns = norms.magnitude(ops, p / rows, -2)  # (..., 1, n)
+    return rows, p / rows / columns, columns
+
+
+def reciprocal_condition(ops: Operations, p: Array) -> Array:
+    _, balanced, _ = _balance(ops, ops.constant(p))
+    values = ops.xp.linalg.svdvals(norms.without_nan(ops, balanced)[0])
+    return values[..., -1] / norms.one_for_zero(ops, values[..., 0])
+
+
+def conjugate(ops: Operations, b: Array, p: Array) -> Array:
     """(P x P) B (P^-1 x P^-1)."""
     n = p.shape[-1]
-    x = xp.matmul(p, _regroup(xp, b, 2, n, n**3))
-    x = xp.matmul(p[..., None, :, :], _regroup(xp, x, 2, n, n, n * n))
-    x = xp.matmul(inverse.mT[..., None, :, :], _regroup(xp, x, 3, n * n, n, n))
-    return _regroup(xp, xp.matmul(_regroup(xp, x, 3, n**3, n), inverse), 2, n * n, n * n)
+    p = p / norms.magnitude(ops, p, (-2, -1))  # the scale cancels, but its square could overflow
+    rows, balanced, columns = _balance(ops, p)
+    inverse = ops.inverse(balanced) / columns.mT / rows.mT
+    x = ops.matmul(p, _regroup(ops, b, 2, n, n**3))  # (..., i, jkl)
+    x = ops.matmul(p[..., None, :, :], _regroup(ops, x, 2, n, n, n * n))  # (..., i, j, kl)
+    x = ops.matmul(inverse.mT[..., None, :, :], _regroup(ops, x, 3, n * n, n, n))  # (..., ij, k, l)
+    x = ops.matmul(_regroup(ops, x, 3, n**3, n), inverse)  # (..., ijk, l)
+    return _regroup(ops, x, 2, n * n, n * n)
 
 
-def conjugated_swap(xp: Namespace, d: Array, p: Array) -> Array:
-    """A[(i, j), (k, l)] = sum over a and b of P[i, a] P[l, a] d[a, b] P[j, b] P[k, b].
+def conjugated_swap(ops: Operations, d: Array, p: Array, n: int) -> Array:
+    """A[i, j, k, l] = sum over a and b of P[i, a] P[l, a] d[a, b] P[j, b] P[k, b].
 
-    The products are arranged to give the axes in the order i, j, k, l, so the large
-    result is written once and never transposed.
+    P is the default basis if None. The products are arranged to give the axes in the order
+    i, j, k, l, so the large result is written once and never transposed.
     """
-    n = p.shape[-1]
-    pairs = p[..., :, None, :] * p[..., None, :, :]
-    inner = xp.matmul(_regroup(xp, pairs, 3, n * n, n), _regroup(xp, d, 1, n, n).mT)
-    return _regroup(xp, xp.matmul(inner[..., None, :, :], pairs.mT), 3, n * n, n * n)
+    p = basis.dense(ops, n) if p is None else p
+    pairs = p[..., :, None, :] * p[..., None, :, :]  # (..., j, k, b), and equally (..., i, l, a)
+    inner = ops.matmul(_regroup(ops, pairs, 3, n * n, n), _regroup(ops, d, 1, n, n).mT)  # (..., jk, a)
+    outer = ops.matmul(inner[..., None, :, :], pairs.mT)  # (..., i, jk, l)
+    return _regroup(ops, outer, 3, n * n, n * n)
 
 
-def braid_squares(xp: Namespace, a: Array, vectors: Array, n: int) -> Array:
-    """The sum of squares of the Yang-Baxter residual times `vectors`, (n^3, count)."""
+def power_of_two_scale(ops: Operations, a: Array) -> tuple[Array, Array]:
+    """`a` over a power of two near its size, and that power. This changes no digit."""
+    scale = 2.0 ** ops.xp.floor(ops.xp.log2(norms.magnitude(ops, a, (-2, -1))))
+    return a / scale, scale[..., 0, 0]
+
+
+def rescaled_norm(ops: Operations, squares: Array, scale: Array) -> Array:
+    """The norm of a residual whose three factors were each divided by `scale`."""
+    return norms.root(ops, squares) * scale * scale * scale
+
+
+def unit_vectors(ops: Operations, first: int, length: int, count: int) -> Array:
+    """Columns `first` to `first + count` of the identity."""
+    return ops.cast(ops.arange(length)[:, None] == ops.arange(count) + first)
+
+
+def braid_squares(ops: Operations, a: Array, vectors: Array, n: int) -> Array:
+    """The sum of squares of the Yang-Baxter residual times `vectors`, which are (n^3, count)."""
     count = vectors.shape[-1]
 
     def left(x: Array) -> Array:
-        return _regroup(xp, xp.matmul(a, _regroup(xp, x, 2, n * n, n * count)), 2, n**3, count)
+        """(A x I) x."""
+        product = ops.matmul(a, _regroup(ops, x, 2, n * n, n * count))
+        return _regroup(ops, product, 2, n**3, count)
 
     def right(x: Array) -> Array:
-        return _regroup(
-            xp, xp.matmul(a[..., None, :, :], _regroup(xp, x, 2, n, n * n, count)), 3, n**3, count
-        )
+        """(I x A) x."""
+        product = ops.matmul(a[..., None, :, :], _regroup(ops, x, 2, n, n * n, count))
+        return _regroup(ops, product, 3, n**3, count)
 
     residual = left(right(left(vectors))) - right(left(right(vectors)))
-    return xp.sum(residual * residual, axis=(-2, -1))
+    return ops.xp.sum(residual * residual, axis=(-2, -1))

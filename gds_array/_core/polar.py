@@ -3,64 +3,77 @@
 The derivative of an SVD divides by differences of singular values, and so fails at an
 orthogonal matrix. These factors need only their sums. So the SVD is held constant, and
 Newton steps on `x - constant(x)`, which is zero in value, supply the first two
-derivatives. `smooth` says whether any may be asked for.
+derivatives. They are left out unless the result is to be `differentiable`.
 """
 
-from gds_array._backends.namespace import Namespace
+from gds_array import _tuning
+from gds_array._backends.operations import Operations
 from gds_array._core import norms
 from gds_array._typing import Array
 
-_BLOCK = 1024  # rows factored at once, to stay in cache
 
-
-def _svd(xp: Namespace, x: Array) -> tuple[Array, Array, Array]:
-    """Like the SVD, but NaN in a matrix gives NaN and not an exception."""
-    x, blank = norms.without_nan(xp, x)
-    u, s, vt = xp.linalg.svd(x, full_matrices=False)
+def svd(ops: Operations, x: Array) -> tuple[Array, Array, Array]:
+    """The reduced SVD, held constant. NaN in a matrix gives NaN and not an exception."""
+    x, blank = norms.without_nan(ops, ops.constant(x))
+    u, s, vt = ops.xp.linalg.svd(x, full_matrices=False)
     return u, s, vt + blank[..., None, None]
 
 
-def _over_sums(xp: Namespace, s: Array) -> Array:
+def _over_sums(ops: Operations, s: Array) -> Array:
     """1 / (s_i + s_j), or 0 where both vanish and there is no derivative."""
     sums = s[..., :, None] + s[..., None, :]
-    positive = xp.cast(sums > s.shape[-1] * xp.eps * s[..., :1, None])
+    positive = ops.cast(sums > s.shape[-1] * ops.eps * s[..., :1, None])
     return positive / (sums + (1 - positive))
 
 
-def polish(xp: Namespace, q: Array) -> Array:
+def polish(ops: Operations, q: Array) -> Array:
     """A Newton-Schulz step, which squares the columns' distance from orthonormality."""
-    return q + xp.matmul(q, (xp.eye(q.shape[-1]) - xp.matmul(q.mT, q)) / 2)
+    return q + ops.matmul(q, (ops.eye(q.shape[-1]) - ops.matmul(q.mT, q)) / 2)
 
 
-def orthogonal_factor(xp: Namespace, x: Array, smooth: bool) -> Array:
-    """An orthogonal matrix nearest to each square x, of any rank."""
-    u, s, vt = _svd(xp, xp.constant(x))
-    if smooth:
-        identity, weights = xp.eye(x.shape[-1]), _over_sums(xp, s)
-        m = identity * s[..., None] + xp.matmul(xp.matmul(u.mT, x - xp.constant(x)), vt.mT)
-        first = (m - m.mT) * weights
-        turn = identity + first + xp.matmul(first, first) / 2
-        m = xp.matmul(turn.mT, m)
-        u = xp.matmul(xp.matmul(u, turn), identity + (m - m.mT) * weights)
-    return polish(xp, xp.matmul(u, vt))
+def orthogonal_factor(ops: Operations, x: Array, differentiable: bool) -> Array:
+    """An orthogonal matrix nearest to each square x, of any rank.
+
+    In the SVD's bases x is M = diag(s) + dM. Its factor is exp(W) for the skew W that makes
+    exp(-W) M symmetric, and to first order W = (M - M') / (s_i + s_j).
+    """
+    u, s, vt = svd(ops, x)
+    if differentiable:
+        identity, weights = ops.eye(x.shape[-1]), _over_sums(ops, s)
+        m = identity * s[..., None] + ops.matmul(ops.matmul(u.mT, x - ops.constant(x)), vt.mT)
+        w = (m - m.mT) * weights
+        turn = identity + w + ops.matmul(w, w) / 2
+        m = ops.matmul(turn.mT, m)  # what is still skew in it is of second order
+        u = ops.matmul(ops.matmul(u, turn), identity + (m - m.mT) * weights)
+    return polish(ops, ops.matmul(u, vt))
 
 
-def gram_root(xp: Namespace, x: Array, smooth: bool) -> Array:
+def _shortened(ops: Operations, x: Array) -> Array:
+    """A shorter matrix with the same Gram matrix: each block of rows gives way to its triangular factor."""
+    xp, (rows, k) = ops.xp, x.shape
+    height = max(_tuning.QR_BLOCK_ROWS, _tuning.QR_BLOCK_ASPECT * k)
+    blocks = rows // height
+    if blocks < 2:
+        return x
+    triangles = ops.triangular_factor(xp.reshape(x[: blocks * height, :], (blocks, height, k)))
+    parts = [xp.reshape(triangles, (blocks * k, k))]
+    if blocks * height < rows:
+        parts.append(x[blocks * height :, :])
+    return xp.concat(parts, axis=0)
+
+
+def gram_root(ops: Operations, x: Array, differentiable: bool, by_blocks: bool) -> Array:
     """The symmetric square root of x'x for a tall x, without squaring its condition.
 
     Unlike a triangular factor, it is continuous in x where the rank drops, so every
-    library finds the same one.
+    library finds the same one. In the SVD's basis the root is diag(s) + D, and squaring it
+    gives (s_i + s_j) D + D D = the change in x'x.
     """
-    r, (rows, k) = xp.constant(x), x.shape
-    height = max(_BLOCK, 8 * k)
-    if xp.on_cpu and rows >= 2 * height:
-        whole = rows // height
-        tops = xp.triangular_factor(xp.reshape(r[: whole * height, :], (whole, height, k)))
-        r = xp.concat([xp.reshape(tops, (whole * k, k)), r[whole * height - 1 :, :][1:, :]], axis=0)
-    _, s, vt = _svd(xp, xp.triangular_factor(r))
-    root = xp.eye(k) * s
-    if smooth:
-        weights, gram = _over_sums(xp, s), xp.matmul(x.mT, x)
-        first = xp.matmul(xp.matmul(vt, gram - xp.constant(gram)), vt.mT) * weights
-        root = root + first - xp.matmul(first, first) * weights
-    return xp.matmul(xp.matmul(vt.mT, root), vt)
+    fixed = ops.constant(x)
+    _, s, vt = svd(ops, ops.triangular_factor(_shortened(ops, fixed) if by_blocks else fixed))
+    root = ops.eye(x.shape[-1]) * s
+    if differentiable:
+        weights, gram = _over_sums(ops, s), ops.matmul(x.mT, x)
+        d = ops.matmul(ops.matmul(vt, gram - ops.constant(gram)), vt.mT) * weights
+        root = root + d - ops.matmul(d, d) * weights
+    return ops.matmul(ops.matmul(vt.mT, root), vt)

@@ -1,104 +1,127 @@
 """Products H_0 H_1 ... of Householder reflectors H_j = I - 2 v_j v_j' / (v_j' v_j).
 
 Vector j is zero above row j. Sampling, QR and the trainable map differ only in where
-the vectors come from. Both forms work from the last reflector back, so that each step
-touches only the block built so far.
+the vectors come from. There are three forms: `entrywise` in its own module, and `chain` and
+`blocked` here. All work from the last reflector back, so that each step touches only the
+block built so far.
 """
 
 from collections.abc import Sequence
 
-from gds_array._backends.namespace import Namespace
+from gds_array import _tuning
+from gds_array._backends.operations import Operations
 from gds_array._typing import Array
 
 
-def batch_last(xp: Namespace, x: Array) -> Array:
-    """(count, rows, columns) as (rows, columns, count), laid out that way in memory."""
-    count, rows, columns = x.shape
-    return xp.reshape(xp.reshape(xp.permute_dims(x, (1, 2, 0)), (-1,)), (rows, columns, count))
+def _laid_out(ops: Operations, x: Array) -> Array:
+    """`x` in row-major order in memory. The standard has no call for that, but flattening forces it."""
+    return ops.xp.reshape(ops.xp.reshape(x, (-1,)), x.shape)
 
 
-def batch_first(xp: Namespace, x: Array) -> Array:
-    rows, columns, count = x.shape
-    return xp.reshape(xp.reshape(xp.permute_dims(x, (2, 0, 1)), (-1,)), (count, rows, columns))
+def batch_last(ops: Operations, x: Array) -> Array:
+    """(count, rows, columns) as (rows, columns, count)."""
+    return _laid_out(ops, ops.xp.permute_dims(x, (1, 2, 0)))
 
 
-def chain(xp: Namespace, vectors: Sequence[Array], x: Array) -> Array:
-    """The product times diag(I, x), elementwise with the batch last: for small matrices.
+def batch_first(ops: Operations, x: Array) -> Array:
+    return _laid_out(ops, ops.xp.permute_dims(x, (2, 0, 1)))
+
+
+def chain(ops: Operations, vectors: Sequence[Array], x: Array) -> Array:
+    """The product times diag(I, x), with the batch axis last: for small matrices.
 
     Vector j is given from row j on, as (length, count); x is (rows, columns, count).
+    Each step turns x into (I + u v') diag(1, x), which is one row and one column larger.
     """
+    xp = ops.xp
     for v in reversed(vectors):
         u = v * (-2 / xp.sum(v * v, axis=0))
         head, tail = v[:1, :], v[1:, :]
-        dots = xp.sum(tail[:, None, :] * x, axis=0)
-        first = xp.concat([1 + u[:1, :] * head, u[1:, :] * head], axis=0)
-        rest = xp.concat([(u[:1, :] * dots)[None, ...], x + u[1:, None, :] * dots], axis=0)
-        x = xp.concat([first[:, None, :], rest], axis=1)
+        dots = xp.sum(tail[:, None, :] * x, axis=0)  # (columns, count)
+        new_column = xp.concat([1 + u[:1, :] * head, u[1:, :] * head], axis=0)  # (rows + 1, count)
+        new_row = (u[:1, :] * dots)[None, ...]  # (1, columns, count)
+        old_columns = xp.concat([new_row, x + u[1:, None, :] * dots], axis=0)
+        x = xp.concat([new_column[:, None, :], old_columns], axis=1)
     return x
 
 
-def panel_bounds(xp: Namespace, count: int) -> list[tuple[int, int]]:
+def panel_bounds(ops: Operations, count: int) -> list[tuple[int, int]]:
     """How `blocked` wants `count` reflectors grouped. Widths are a power of two."""
-    width = 8
-    while width * xp.most_panels < count or (width < 32 and width * 4 < count):
+    width, full_speed = _tuning.PANEL_WIDTHS
+    while width * ops.most_panels < count or (width < full_speed and width * _tuning.FEW_PANELS < count):
         width *= 2
     return [(first, min(first + width, count)) for first in range(0, count, width)]
 
 
-def _invert_upper(xp: Namespace, s: Array, diagonal: Array) -> Array:
-    """`Namespace.invert_upper` by products alone, since most solvers synchronise a GPU.
+def _invert_by_products(ops: Operations, s: Array, diagonal: Array) -> Array:
+    """`_invert_upper` for a size that is a power of two.
 
-    The inverse of [[A, -B], [0, C]] has the corner A^-1 B C^-1.
+    The inverse of [[A, -B], [0, C]] is [[A^-1, A^-1 B C^-1], [0, C^-1]].
     """
-    size = s.shape[-1]
-    half = size // 2
-    if size > 16:
+    xp, size = ops.xp, s.shape[-1]
+    if size > _tuning.WHOLE_TRIANGLE:
+        half = size // 2
         halves = xp.stack([s[..., :half, :half], s[..., half:, half:]])
-        a, c = xp.unstack(_invert_upper(xp, halves, xp.stack([diagonal[..., :half], diagonal[..., half:]])))
-        b = xp.matmul(xp.matmul(a, s[..., :half, half:]), c)
+        diagonals = xp.stack([diagonal[..., :half], diagonal[..., half:]])
+        a, c = ops.unstack(_invert_by_products(ops, halves, diagonals))
+        b = ops.matmul(ops.matmul(a, s[..., :half, half:]), c)
         return xp.concat([xp.concat([a, b], axis=-1), xp.concat([xp.zeros_like(b), c], axis=-1)], axis=-2)
     # The same rule on all diagonal blocks at once, doubling their size each time.
-    column = xp.arange(size)
+    column = ops.arange(size)
     row = column[:, None]
-    inverse = xp.eye(size) * diagonal[..., None]
-    for block in (1, 2, 4, 8):
-        if block < size:
-            corner = xp.cast((row // block % 2 == 0) & (column // block == row // block + 1))
-            inverse = inverse + xp.matmul(xp.matmul(inverse, s * corner), inverse)
+    inverse, block = ops.eye(size) * diagonal[..., None], 1
+    while block < size:
+        is_b = (row // block % 2 == 0) & (column // block == row // block + 1)
+        inverse = inverse + ops.matmul(ops.matmul(inverse, s * ops.cast(is_b)), inverse)
+        block *= 2
     return inverse
 
 
-def _factors(xp: Namespace, panels: Sequence[Array]) -> Sequence[Array]:
+def _invert_upper(ops: Operations, s: Array, diagonal: Array) -> Array:
+    """The inverse of diag(1 / diagonal) minus the strict upper triangle of s."""
+    if not ops.solves_triangles:
+        return _invert_by_products(ops, s, diagonal)
+    identity = ops.xp.broadcast_to(ops.eye(s.shape[-1]), s.shape)
+    return ops.solve_upper(ops.xp.where(identity == 1, 1 / diagonal[..., None], -s), identity)
+
+
+def _factors(ops: Operations, panels: Sequence[Array]) -> Sequence[Array]:
     """For each panel V, the T that makes its product I + V'T V, padded to a power of two.
 
     -T^-1 is the upper triangle of V V' with the diagonal halved (Puglisi, 1992).
     """
-    width = 2
+    xp, width = ops.xp, 2
     while width < panels[0].shape[-2]:
         width *= 2
     grams, squares = [], []
     for v in panels:
-        batch, own = tuple(v.shape[:-2]), v.shape[-2]
+        *batch, own, _ = v.shape
+        gram = ops.matmul(v, v.mT)  # (..., own, own)
         # Orthogonality rests on the diagonal, which a matrix product sums too carelessly.
-        gram, square = xp.matmul(v, v.mT), xp.dots(v, v)
+        square = ops.dots(v, v)  # (..., own)
         if own < width:
-            gram = xp.add_to(xp.zeros((*batch, width, width)) * gram[..., :1, :1], slice(own), gram)
-            square = xp.concat([square, xp.ones((*batch, width - own))], axis=-1)
+            # Under torch.vmap, only an array that depends on `gram` can be added to in place.
+            padding = ops.zeros((*batch, width, width)) * gram[..., :1, :1]
+            gram = ops.add_to(padding, slice(own), gram)
+            square = xp.concat([square, ops.ones((*batch, width - own))], axis=-1)
         grams.append(gram)
         squares.append(square)
-    return xp.unstack(xp.invert_upper(_invert_upper, xp.stack(grams), -2 / xp.stack(squares)))  # type: ignore[no-any-return]
+    factors: Sequence[Array] = ops.unstack(_invert_upper(ops, xp.stack(grams), -2 / xp.stack(squares)))
+    return factors
 
 
-def blocked(xp: Namespace, panels: Sequence[Array], signs: Array) -> Array:
+def blocked(ops: Operations, panels: Sequence[Array], signs: Array) -> Array:
     """The product of m - 1 reflectors of order m, times diag(signs), through matrix products.
 
-    A panel is (..., width, length): neighbouring vectors as rows, from the first one's pivot on.
+    A panel V is (..., width, length): neighbouring vectors as rows, from the first one's pivot on.
+    Each step turns x into (I + V'T V) D, where D = diag(the panel's signs, x) has order `length`.
     """
     m, x = signs.shape[-1], signs[..., None, -1:]
-    for v, t in reversed(list(zip(panels, _factors(xp, panels), strict=True))):
+    for v, t in reversed(list(zip(panels, _factors(ops, panels), strict=True))):
         width, length = v.shape[-2:]
-        own = signs[..., None, m - length : m - length + width]
-        dots = xp.concat([v[..., :width] * own, xp.matmul(v[..., width:], x)], axis=-1)
-        change = xp.matmul(v.mT, xp.matmul(t[..., :width, :width], dots))
-        x = xp.add_to(xp.add_to(change, slice(width, None), x), slice(width), xp.eye(width) * own)
+        own_signs = signs[..., None, m - length : m - length + width]  # (..., 1, width)
+        vd = ops.xp.concat([v[..., :width] * own_signs, ops.matmul(v[..., width:], x)], axis=-1)
+        change = ops.matmul(v.mT, ops.matmul(t[..., :width, :width], vd))  # (..., length, length)
+        x = ops.add_to(change, slice(width, None), x)
+        x = ops.add_to(x, slice(width), ops.eye(width) * own_signs)
     return x

@@ -4,9 +4,9 @@ Frozen, since users store seeds. docs/reproducibility.md is the specification.
 """
 
 import math
-from collections.abc import Callable
+from typing import Protocol
 
-from gds_array._backends.namespace import Namespace
+from gds_array._backends.operations import Operations
 from gds_array._typing import Array
 
 Words = tuple[Array, Array]
@@ -15,14 +15,20 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
 
 
-def threefry(key: Words, counter: Words, shift: Callable[[Array, int], Array]) -> Words:
-    """Threefry-2x32-20 (Salmon et al., 2011); `shift` is a logical right shift."""
+class Shifts(Protocol):
+    """All that the bit generator needs beside operators. A kernel's emitter has it too."""
+
+    def shift_right(self, x: Array, bits: int) -> Array: ...
+
+
+def threefry(ops: Shifts, key: Words, counter: Words) -> Words:
+    """Threefry-2x32-20 (Salmon et al., 2011). Its steps are in place, so the counters need one shape."""
     keys = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     x, y = counter[0] + keys[0], counter[1] + keys[1]
     for group in range(5):
         for bits in _ROTATIONS[group % 2]:
             x += y
-            wrapped = shift(y, 32 - bits)
+            wrapped = ops.shift_right(y, 32 - bits)
             y <<= bits
             y |= wrapped
             y ^= x
@@ -31,69 +37,79 @@ def threefry(key: Words, counter: Words, shift: Callable[[Array, int], Array]) -
     return x, y
 
 
-def subkeys(xp: Namespace, key: Array, start: Array, offsets: Array) -> Words:
-    """One key for each position `start + offsets`; `start` is (high, low) words."""
+def _hash(ops: Operations, key: Words, first: Array, second: Array) -> Words:
+    first, second = ops.xp.broadcast_arrays(first, second)
+    return threefry(ops, key, (first, second))
+
+
+def subkeys(ops: Operations, key: Array, start: Array, offsets: Array) -> Words:
+    """One key for each position `start + offsets`. `key` and `start` are (high, low) words."""
     high, base = start[:1], start[1:]
     low = base + offsets
-    carry = xp.shift((base & offsets) | ((base | offsets) & ~low), 31)
+    # The carry out of the top bit, without an unsigned comparison, which torch lacks.
+    carry = ops.shift_right((base & offsets) | ((base | offsets) & ~low), 31)
     # Inverting keeps clear of the counters that JAX itself uses with the same key.
-    return xp.cipher(threefry, (key[:1], key[1:]), (~(high + carry), low))
+    return _hash(ops, (key[:1], key[1:]), ~(high + carry), low)
 
 
-def sign(xp: Namespace, word: Array) -> Array:
+def sign(ops: Operations, word: Array) -> Array:
     """-1 where the lowest bit is set, else 1. Rounding cannot flip a bit."""
-    return 1 - 2 * xp.astype(word & 1, xp.dtype)
+    return 1 - 2 * ops.xp.astype(word & 1, ops.dtype)
 
 
-def _box_muller(xp: Namespace, key: Words, stream: Array, pair: Array) -> tuple[Array, Array, Array]:
+def _box_muller(ops: Operations, key: Words, stream: Array, pair: Array) -> tuple[Array, Array, Array]:
     """Steps are in place where they can be, to keep fewer arrays in the cache."""
-    leading = xp.cipher(threefry, key, (stream, 2 * pair))
-    u, v = (xp.astype(xp.shift(word, 1), xp.dtype) for word in leading)
+    xp = ops.xp
+    leading = _hash(ops, key, stream, 2 * pair)
+    u, v = (xp.astype(ops.shift_right(word, 1), ops.dtype) for word in leading)  # in [0, 2^31)
     v -= 2.0**30
-    if xp.eps < 1e-10:
-        trailing = xp.cipher(threefry, key, (stream, 2 * pair + 1))
-        du, dv = (xp.astype(xp.shift(word, 10) | 1, xp.dtype) * 2.0**-22 for word in trailing)
+    if ops.working == "float64":
+        trailing = _hash(ops, key, stream, 2 * pair + 1)
+        # 21 more bits and a half, in (0, 1).
+        du, dv = (xp.astype(ops.shift_right(word, 10) | 1, ops.dtype) * 2.0**-22 for word in trailing)
         u += du
         v += dv
     else:
-        # Rounding could reach 1, and so give a vector of length zero.
-        u = xp.minimum(u + 0.5, xp.asarray(2.0**31 - 2.0**7))
+        # Rounding could reach 2^31, and so give a vector of length zero.
+        u = xp.minimum(u + 0.5, ops.asarray(2.0**31 - 2.0**7))
     u *= 2.0**-31
-    v *= math.pi * 2.0**-32
-    # The sine of half the angle gives both values, for less than half the time.
-    half, radius = xp.sin(v), xp.sqrt(-8 * xp.log(u))
-    even = 0.5 - half * half
+    v *= math.pi * 2.0**-32  # half the angle
+    # One sine gives both values, for less than half the time: with s = sin v,
+    # cos 2v = 2 (1/2 - s^2) and sin 2v = 2 s sqrt(1 - s^2).
+    s, twice_radius = xp.sin(v), xp.sqrt(-8 * xp.log(u))
+    even = 0.5 - s * s
     odd = xp.sqrt(even + 0.5)
-    odd *= half
-    odd *= radius
-    even *= radius
-    even *= sign(xp, leading[0])
+    odd *= s
+    odd *= twice_radius
+    even *= twice_radius
+    even *= sign(ops, leading[0])
     return even, odd, leading[1]
 
 
-def normal_pairs(xp: Namespace, key: Words, stream: Array, pair: Array, axis: int) -> tuple[Array, ...]:
+def normal_pairs(
+    ops: Operations, key: Words, stream: Array, pair: Array, axis: int, tile: int | None
+) -> tuple[Array, ...]:
     """Two standard normals and a spare random word for each subkey and counter.
 
     The results are matrices, with the counters along `axis` and the subkeys along the other.
+    They are made about `tile` at a time, or all at once for None.
     """
-    total = pair.shape[0]
-    step = total if xp.fuses else -(-total // max(1, total * key[0].shape[0] // xp.tile))
+    xp, counters = ops.xp, pair.shape[0]
+    pieces = 1 if tile is None else max(1, counters * key[0].shape[0] // tile)
+    step = -(-counters // pieces)
     key = xp.expand_dims(key[0], axis=axis), xp.expand_dims(key[1], axis=axis)
     parts = []
-    for first in range(0, total, step):
-        counters = (
-            xp.expand_dims(word[first : min(first + step, total)], axis=1 - axis) for word in (stream, pair)
-        )
-        parts.append(_box_muller(xp, key, *counters))
-    return (
-        parts[0]
-        if len(parts) == 1
-        else tuple(xp.concat(part, axis=axis) for part in zip(*parts, strict=True))
-    )
+    for first in range(0, counters, step):
+        span = slice(first, min(first + step, counters))
+        streams, pairs = (xp.expand_dims(word[span], axis=1 - axis) for word in (stream, pair))
+        parts.append(_box_muller(ops, key, streams, pairs))
+    if len(parts) == 1:
+        return parts[0]
+    return tuple(xp.concat(part, axis=axis) for part in zip(*parts, strict=True))
 
 
-def normals(xp: Namespace, key: Words, length: int) -> Array:
-    """`length` standard normals for each of a vector of subkeys, from stream 0."""
-    pair = xp.arange((length + 1) // 2, dtype=xp.word)
-    even, odd, _ = normal_pairs(xp, key, xp.zeros_like(pair), pair, 1)
+def normals(ops: Operations, key: Words, length: int, tile: int | None) -> Array:
+    """(count, length) standard normals for `count` subkeys, from stream 0."""
+    xp, pair = ops.xp, ops.arange((length + 1) // 2, dtype=ops.word)
+    even, odd, _ = normal_pairs(ops, key, xp.zeros_like(pair), pair, 1, tile)
     return xp.reshape(xp.stack([even, odd], axis=-1), (key[0].shape[0], 2 * pair.shape[0]))[:, :length]

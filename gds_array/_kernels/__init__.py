@@ -1,26 +1,20 @@
-"""The selector: the one way to the kernels. Its choice depends on arguments and install alone."""
+"""Compiled twins of the portable code. Each device's `launch` module has the steps that it serves."""
 
 import functools
 import importlib
 import importlib.util
-import math
 import os
 import warnings
 from typing import Any
-
-from gds_array._backends import settings
-from gds_array._backends.namespace import Namespace
-from gds_array._core import householder
-from gds_array._core.sequence import Recipe
-from gds_array._typing import Array
 
 _NEEDS = {"cpu": "numba", "cuda": "cupy"}
 
 
 @functools.cache
-def _load(target: str) -> Any:
+def load(target: str | None) -> Any:
+    """The `launch` module for "cpu" or "cuda", or None if what it needs is not installed."""
     try:
-        if importlib.util.find_spec(_NEEDS[target]) is None:
+        if target is None or importlib.util.find_spec(_NEEDS[target]) is None:
             return None
     except (ImportError, ValueError):  # the user has blocked the import
         return None
@@ -36,25 +30,3 @@ def _load(target: str) -> Any:
         )
         return None
     return importlib.import_module(f"gds_array._kernels.{target}.launch")
-
-
-def select(xp: Namespace, recipe: Recipe) -> Any:
-    """The module whose `generate` is the twin of `sequence.generate` for this call, or None."""
-    if xp.kernel_target is None or (recipe.is_matrix and recipe.n == 1) or not settings.kernels_enabled():
-        return None
-    kernel = _load(xp.kernel_target)
-    return kernel if kernel is not None and kernel.serves(xp, recipe) else None
-
-
-def qr(xp: Namespace, x: Array) -> tuple[Array, Array]:
-    """`householder.qr`, by its twin for large batches of small matrices that need no derivative."""
-    *batch, m, n = x.shape
-    suits = xp.kernel_target == "cpu" and not xp.fuses and 0 < m * n <= 1024 and math.prod(batch) >= 1024
-    kernel = _load("cpu") if suits and not xp.differentiable(x) and settings.kernels_enabled() else None
-    q, r = (kernel or householder).qr(xp, x)
-    return q, r
-
-
-def describe(xp: Namespace, recipe: Recipe) -> str:
-    kernel = select(xp, recipe)
-    return "portable" if kernel is None else str(kernel.describe(recipe))

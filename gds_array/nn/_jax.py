@@ -1,18 +1,24 @@
 """The contents of `gds_array.nn.jax`."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from gds_array._backends import scalars
-from gds_array._sampling import random_orthogonal
-from gds_array._typing import Array, DType
+from gds_array._api.sampling import random_orthogonal
+from gds_array._typing import DType
 from gds_array.nn import _mixing
 
 
-def initializer(*, det: int | None = None, dtype: DType = None) -> Callable[..., Array]:
+class _Initializer(Protocol):
+    def __call__(
+        self, key: Array, shape: Sequence[int], dtype: DType = ..., out_sharding: Any = ...
+    ) -> Array: ...
+
+
+def initializer(*, det: int | None = None, dtype: DType = None) -> _Initializer:
     """Make an initializer like those of `jax.nn.initializers`, for uniform orthogonal g.d.s. weights.
 
     >>> weight = gds.nn.jax.initializer()(jax.random.key(0), (4, 4))
@@ -28,14 +34,15 @@ def initializer(*, det: int | None = None, dtype: DType = None) -> Callable[...,
     """
 
     def init(key: Array, shape: Sequence[int], dtype: DType = dtype, out_sharding: Any = None) -> Array:
-        n = _mixing.square("shape", shape)
+        n = _mixing.order("shape", shape)
         if isinstance(out_sharding, jax.sharding.PartitionSpec):  # it refers to the current mesh
-            return jax.sharding.reshard(init(key, shape, dtype), out_sharding)
+            return jax.sharding.reshard(init(key, shape, dtype), out_sharding)  # type: ignore[no-any-return]
         # JAX's own initializers take float64 to mean the widest float that is enabled.
         dtype = None if dtype is None else jax.dtypes.canonicalize_dtype(dtype)
-        return random_orthogonal(
+        weight: Array = random_orthogonal(
             n, tuple(shape[:-2]), rng=key, det=det, xp=jnp, dtype=dtype, device=out_sharding
         )
+        return weight
 
     return init
 
@@ -80,4 +87,5 @@ def apply_mixer(params: Mapping[str, Array], x: Array, *, axis: int = -2) -> Arr
             f"params must be a dict with a 'weight', as from init_mixer, got {type(params).__name__}"
         )
     arrays = jax.tree.map(jnp.asarray, (params["weight"], params.get("projection")))
-    return _mixing.mix(jnp.asarray(x), *arrays, axis=scalars.integer("axis", axis, -64))
+    mixed: Array = _mixing.mix(jnp.asarray(x), *arrays, axis=_mixing.checked_axis(axis))
+    return mixed

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
-from gds_array._backends import scalars
-from gds_array._backends.entry import entry
-from gds_array._backends.intake import Intake, given
-from gds_array._core import chart
+from gds_array._arguments import scalars
+from gds_array._arguments.call import Call
+from gds_array._arguments.operands import Operand
+from gds_array._dispatch import portable
+from gds_array._dispatch.entry import entry
 from gds_array._typing import Array, Shape
 
+_MOST_AXES = 64  # in any library
 _FLOOR = 1e-6  # added to a token's mean square, so that an all-zero token has a gradient
 
 
@@ -19,34 +21,43 @@ def shapes(n: int, features: int | None) -> dict[str, Shape]:
     return {"weight": (n, n), "projection": (n * scalars.integer("features", features, 1), n * n)}
 
 
-def square(name: str, shape: Sequence[int]) -> int:
+def order(name: str, shape: Sequence[int]) -> int:
+    """n, for a shape (..., n, n)."""
     if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
         raise ValueError(f"{name} must be square, (..., n, n) with n at least 1, got {tuple(shape)}")
     return shape[-1]
 
 
-@entry(x=0, weight=0, projection=0)
-def mix(x: Array, weight: Array, projection: Array = None, *, axis: int) -> Array:
+def checked_axis(axis: int) -> int:
+    """An axis of data that has not been seen yet."""
+    return scalars.integer("axis", axis, -_MOST_AXES)
+
+
+@entry(
+    x=Operand(None),
+    weight=Operand(None, sets_dtype=False),
+    projection=Operand(None, optional=True, sets_dtype=False),
+)
+def mix(call: Call, x: Array, weight: Array, projection: Array, axis: int) -> Array:
     """Mix the streams that lie along `axis`."""
-    call = Intake(False, {"x": x, "weight": weight, **given(projection=projection)}, follow="x")
-    xp = call.xp
-    x, weight = xp.cast(call.raw("x")), xp.cast(call.raw("weight"))
-    n, shape = square("weight", weight.shape), tuple(x.shape)
+    backend, xp = call.backend, call.backend.xp
+    n, shape = order("weight", weight.shape), tuple(x.shape)
     if not -x.ndim <= axis < x.ndim or shape[axis] != n:
         raise ValueError(f"x must have {n} streams along axis {axis}, got shape {shape}")
     axis %= x.ndim
     if projection is None and axis == x.ndim - 1:
-        return call.finish(xp.matmul(x, xp.run(chart.rotation, weight).mT))
+        return call.finish(backend.matmul(x, portable.from_unconstrained(backend, weight).mT))
     if projection is not None and (axis == x.ndim - 1 or n * shape[-1] != projection.shape[0]):
         features = projection.shape[0] // n
         raise ValueError(
             f"x must have {features} features in a last axis after the streams, got shape {shape}"
         )
-    x = xp.moveaxis(x, axis, -2)
+    x = backend.move_axis(x, axis, -2)  # (..., n, features)
     if projection is not None:
         token = xp.reshape(x, (*x.shape[:-2], n * shape[-1]))
         # Dividing by the length keeps a step of the optimiser equally large at any width.
         length = xp.sqrt(xp.sum(token * token, axis=-1, keepdims=True) + n * shape[-1] * _FLOOR)
-        change = xp.matmul(token, xp.cast(call.raw("projection"))) / length
+        change = backend.matmul(token, projection) / length  # (..., n * n)
         weight = weight + xp.reshape(change, (*x.shape[:-2], n, n))
-    return call.finish(xp.moveaxis(xp.matmul(xp.run(chart.rotation, weight), x), -2, axis))
+    mixed = backend.matmul(portable.from_unconstrained(backend, weight), x)
+    return call.finish(backend.move_axis(mixed, -2, axis))

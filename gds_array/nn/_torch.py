@@ -1,25 +1,43 @@
 """The contents of `gds_array.nn.torch`."""
 
 import contextlib
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from gds_array._backends import keys, scalars
-from gds_array._backends.intake import Intake
-from gds_array._core import chart
-from gds_array._diagnostics import errors, is_orthogonal_gds
-from gds_array._nearest import nearest_orthogonal
-from gds_array._rotation import rotate
-from gds_array._sampling import random_orthogonal
+from gds_array._api.nearest import nearest_orthogonal
+from gds_array._api.rotation import rotate
+from gds_array._api.sampling import random_orthogonal
+from gds_array._arguments import scalars
+from gds_array._arguments.call import Call
+from gds_array._arguments.operands import SQUARES, Operand
+from gds_array._backends.torch import SeedTensor, current_mode, data_worker_seed
+from gds_array._core import chart, diagnostics
+from gds_array._dispatch import portable
+from gds_array._dispatch.entry import entry
 from gds_array._typing import Device
 from gds_array.nn import _mixing
 
 M = TypeVar("M", bound=nn.Module)
 
 _STRIDE = 0x61C8864680B583EB  # odd, so the state takes 2**64 steps to repeat
+
+
+@entry(x=SQUARES, signs=Operand(1, sets_dtype=False))
+def _signed_rotation(call: Call, x: Tensor, signs: Tensor) -> Any:
+    return call.finish(chart.with_signs(call.backend, portable.from_unconstrained(call.backend, x), signs))
+
+
+@entry(a=SQUARES)
+def _coordinates(call: Call, a: Tensor) -> tuple[Tensor, Tensor]:
+    error = diagnostics.worst_error(call.backend, a)
+    rule = "must be orthogonal g.d.s. (nearest_orthogonal repairs it)"
+    valid = error <= call.tolerance("a", a.shape[-1])
+    call.require("the assigned matrix", valid, rule, error, label="an error of ")
+    wide = call.backend.widest()
+    return chart.coordinates(wide, wide.cast(a))
 
 
 class _OrthogonalGDS(nn.Module):
@@ -33,10 +51,7 @@ class _OrthogonalGDS(nn.Module):
         self.register_buffer("signs", like.new_ones(*like.shape[:-2], like.shape[-1] - 1))
 
     def forward(self, x: Tensor) -> Tensor:
-        call = Intake(False, {"x": x})
-        xp = call.xp
-        with xp.scope():
-            a: Tensor = call.finish(chart.with_signs(xp, chart.rotation(xp, xp.cast(x)), xp.cast(self.signs)))
+        a: Tensor = _signed_rotation(x, self.signs)
         return a
 
     @torch.no_grad()
@@ -45,12 +60,7 @@ class _OrthogonalGDS(nn.Module):
             raise ValueError(f"the assigned matrix must have shape {self.shape}, got {tuple(a.shape)}")
         if a.dtype != self.signs.dtype:
             raise TypeError(f"the assigned matrix must have dtype {self.signs.dtype}, got {a.dtype}")
-        call = Intake(True, {"a": a})
-        rule = "the assigned matrix must be orthogonal g.d.s. (nearest_orthogonal repairs it)"
-        call.require(is_orthogonal_gds(a), rule, torch.stack(errors(a)).amax(0), label="an error of ")
-        xp = call.xp.widest()
-        with xp.scope():
-            x, signs = chart.coordinates(xp, xp.cast(a))
+        x, signs = _coordinates(a)
         self.signs = signs.to(self.signs)
         return x.to(self.signs)  # type: ignore[no-any-return]
 
@@ -80,7 +90,7 @@ def orthogonal_gds(module: M, name: str = "weight") -> M:
     weight = getattr(module, name, None)
     if not isinstance(weight, Tensor):
         raise ValueError(f"name must be a parameter or buffer of {type(module).__name__}, got {name!r}")
-    _mixing.square(name, weight.shape)
+    _mixing.order(name, weight.shape)
     if not weight.is_floating_point():
         raise TypeError(f"{name} must have a real floating dtype, got {weight.dtype}")
     with torch.no_grad():
@@ -104,8 +114,8 @@ def orthogonal_gds_(tensor: Tensor, generator: torch.Generator | None = None) ->
     """
     if not isinstance(tensor, Tensor):
         raise TypeError(f"tensor must be a torch.Tensor, got {type(tensor).__name__}")
-    n, size = _mixing.square("tensor", tensor.shape), tuple(tensor.shape[:-2])
-    rng = torch.default_generator if generator is None and not torch.compiler.is_compiling() else generator
+    n, size = _mixing.order("tensor", tensor.shape), tuple(tensor.shape[:-2])
+    rng = torch.default_generator if generator is None and current_mode() != "traced" else generator
     with torch.no_grad():
         return tensor.copy_(
             random_orthogonal(n, size, rng=rng, xp=torch, dtype=tensor.dtype, device=tensor.device)
@@ -147,7 +157,7 @@ class Mixer(nn.Module):
     ) -> None:
         super().__init__()
         shapes = _mixing.shapes(n, features)
-        self.n, self.features, self.axis = n, features, scalars.integer("axis", axis, -64)
+        self.n, self.features, self.axis = n, features, _mixing.checked_axis(axis)
         for name in ("weight", "projection"):
             value = (
                 nn.Parameter(torch.zeros(shapes[name], device=device, dtype=dtype))
@@ -189,7 +199,7 @@ class RandomRotation(nn.Module):
 
     def __init__(self, axis: int = 0, *, seed: int | None = None) -> None:
         super().__init__()
-        self.axis = scalars.integer("axis", axis, -64)
+        self.axis = _mixing.checked_axis(axis)
         if seed is None:
             seed = int(torch.randint(2**63 - 1, (), device="cpu"))
         self.register_buffer("state", torch.tensor(scalars.integer("seed", seed, 0, 2**63 - 1)))
@@ -198,16 +208,13 @@ class RandomRotation(nn.Module):
         """Rotate `x` along `axis` if the module is training."""
         if not self.training:
             return x
-        # torch.compile refuses to trace the getter, but can read what it returns.
-        data = torch.utils.data
-        worker = data._utils.worker._worker_info if torch.compiler.is_compiling() else data.get_worker_info()
-        seed = self.state
+        seed, worker_seed = self.state, data_worker_seed()
         # A new tensor, since spawned workers share the old one's memory; and one that a checkpoint can fill.
-        with contextlib.nullcontext() if torch.compiler.is_compiling() else torch.inference_mode(False):
+        with contextlib.nullcontext() if current_mode() == "traced" else torch.inference_mode(False):
             self.state = seed + _STRIDE
-        if worker is not None:
-            seed = seed ^ worker.seed % 2**63
-        return rotate(x, axis=self.axis, rng=keys.SeedTensor(seed), check=False)  # type: ignore[no-any-return]
+        if worker_seed is not None:
+            seed = seed ^ worker_seed % 2**63
+        return rotate(x, axis=self.axis, rng=SeedTensor(seed), check=False)  # type: ignore[arg-type]
 
     def extra_repr(self) -> str:
         return f"axis={self.axis}"

@@ -1,8 +1,9 @@
 """PyTorch layers that keep means and norms exactly."""
 
+from gds_array import _names
+from gds_array._dispatch import torch_operator as _operator  # noqa: F401 - exported programs need it
 from gds_array.nn._torch import Mixer, RandomRotation, orthogonal_gds, orthogonal_gds_
 
 __all__ = ["Mixer", "RandomRotation", "orthogonal_gds", "orthogonal_gds_"]
 
-# Pickles then name this module, which will not move.
-Mixer.__module__ = RandomRotation.__module__ = __name__
+_names.publish(__name__)

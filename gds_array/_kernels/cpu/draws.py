@@ -1,12 +1,13 @@
 """The vector twin of `_core.stream`, with its own logarithm, sine and cosine."""
 
 import math
-import operator
 
 from numpy.polynomial import Chebyshev, Polynomial
 
 from gds_array._core.stream import Words, threefry
-from gds_array._kernels.cpu.simd import INDEX, WORD, Code, Operand, Value
+from gds_array._kernels.cpu.simd import INDEX, WORD, Bits, Code, Memory, Operand, Value
+
+SEGMENT = 4096  # normals: a long row is cut up so that threads can share it
 
 
 def _series(x: Value, taylor: list[float], reach: float, terms: int) -> Value:
@@ -50,18 +51,18 @@ def signed(x: Value, word: Value) -> Value:
 
 def subkey(key: Value, position: Value) -> Words:
     words = (key >> 32).to(WORD), key.to(WORD)
-    return threefry(words, ((position >> 32).to(WORD) ^ -1, position.to(WORD)), operator.rshift)
+    return threefry(key.code, words, ((position >> 32).to(WORD) ^ -1, position.to(WORD)))
 
 
 def _random_words(key: Words, stream: Operand, pair: Value) -> list[Value]:
     """The leading two words, and in float64 the trailing two."""
     if pair.code.itemsize == 4:
-        return list(threefry(key, (stream, pair * 2), operator.rshift))
+        return list(threefry(pair.code, key, (stream, pair * 2)))
     # As one wide vector, the two chains of rounds interleave.
     lanes = max(key[0].lanes, pair.lanes)
     words = [(pair * 0 + word).spread(lanes) for word in (*key, stream, pair * 2)]
     k0, k1, first = (word.pick(range(2 * lanes), word) for word in words[:3])
-    both = threefry((k0, k1), (first, words[3].pick(range(2 * lanes), words[3] + 1)), operator.rshift)
+    both = threefry(pair.code, (k0, k1), (first, words[3].pick(range(2 * lanes), words[3] + 1)))
     return [word.pick(range(half, half + lanes)) for half in (0, lanes) for word in both]
 
 
@@ -87,21 +88,27 @@ def last_sign(key: Words, parity: Value, det: Value) -> Value:
     return key[0].where(det.equals(0), forced)  # type: ignore[no-any-return]
 
 
+def workspace(lanes: int) -> int:
+    """Reals of scratch memory for `normals`: one step's worth."""
+    return 4 * lanes
+
+
 def normals(
-    code: Code, out: Value, work: Value, key: Value, start: Value, count: Value, length: Value, first: Value
+    code: Code, *, out: Memory, key: Bits, start: Bits, length: Value, first: Value, stop: Value, work: Memory
 ) -> None:
-    """Rows of `length` normals from stream 0, beginning at pair number `first`."""
-    lanes = 2 * code.lanes
-    interleaved = [i // 2 + i % 2 * lanes for i in range(2 * lanes)]
-    spill = code.memory(work, 2 * lanes)
-    for row in code.range(0, count):
-        words = subkey(key, start + row)
-        for done in code.range(0, length, 2 * lanes):
-            even, odd, _ = normal_pair(words, 0, code.iota(lanes) + (first + done // 2).to(WORD))
+    """Rows of `length` normals from stream 0. An item is a `SEGMENT` of a row."""
+    pairs = 2 * code.lanes  # in a step
+    interleaved = [i // 2 + i % 2 * pairs for i in range(2 * pairs)]
+    spill, segments = work.at(0, 2 * pairs), (length + (SEGMENT - 1)) // SEGMENT
+    for item in code.range(first, stop):
+        row = item // segments
+        words, begin = subkey(key, start + row), (item - row * segments) * SEGMENT
+        for done in code.range(begin, (begin + SEGMENT).at_most(length), 2 * pairs):
+            even, odd, _ = normal_pair(words, 0, code.iota(pairs) + (done // 2).to(WORD))
             values = even.pick(interleaved, odd)
-            target, left = code.memory(out, 2 * lanes).at(row * length + done), length - done
-            with code.when(left > 2 * lanes - 1):
+            target, left = out.at(row * length + done, 2 * pairs), length - done
+            with code.when(left > 2 * pairs - 1):
                 target[0] = values
-            with code.when(left < 2 * lanes):
+            with code.when(left < 2 * pairs):
                 spill[0] = values
                 target.copy_from(spill, left)

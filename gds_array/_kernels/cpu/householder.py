@@ -47,18 +47,29 @@ def _reflect(
             column[i] -= v[i] * weight
 
 
-def qr(code: Code, q: Value, work: Value, r: Value, x: Value, count: Value, m: Value, n: Value) -> None:
-    """Factor `count` matrices of m by n at `x` into `q` and `r`."""
+def qr(
+    code: Code,
+    *,
+    q: Memory,
+    r: Memory,
+    x: Memory,
+    m: Value,
+    n: Value,
+    first: Value,
+    stop: Value,
+    work: Memory,
+) -> None:
+    """Factor matrices `first` to `stop` of `x`, each m by n, into `q` and `r`."""
     lanes, k = _REGISTERS * code.lanes, m.at_most(n)
-    a = code.memory(work, lanes)
+    a = work.at(0, lanes)
     e, taus = a.at(m * n * lanes), a.at(2 * m * n * lanes)
-    for done in code.range(0, count, lanes):
+    for done in code.range(first, stop, lanes):
         # Lanes past the end repeat the last matrix.
-        numbers = [(done + lane).at_most(count - 1) for lane in range(lanes)]
+        numbers = [(done + lane).at_most(stop - 1) for lane in range(lanes)]
         for i in code.range(0, m):
             for c in code.range(0, n):
                 for lane, number in enumerate(numbers):
-                    a.at((c * m + i) * lanes, 0)[lane] = code.memory(x)[(number * m + i) * n + c]
+                    a.at((c * m + i) * lanes, 0)[lane] = x[(number * m + i) * n + c]
         for j in code.range(0, k):
             taus[j] = _reflector(code, a.at((j * m + j) * lanes), m - j)
             _reflect(code, a.at(j * m * lanes), taus[j], a, j, j + 1, n, m)
@@ -71,6 +82,6 @@ def qr(code: Code, q: Value, work: Value, r: Value, x: Value, count: Value, m: V
                 for c in code.range(0, columns):
                     for lane, number in enumerate(numbers):
                         entry = source.at((c * m + i) * lanes, 0)[lane]
-                        code.memory(target)[(number * rows + i) * columns + c] = (
+                        target[(number * rows + i) * columns + c] = (
                             entry.where(i < c + 1, 0.0) if source is a else entry
                         )

@@ -1,187 +1,161 @@
-"""Chooses a CPU kernel by n, and shares a batch among threads."""
+"""The steps that have a CPU kernel: each lays out its arrays, and picks the kernel for its size."""
 
 import ctypes
-import itertools
+import functools
 import math
-import threading
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from gds_array._backends import select, settings
-from gds_array._backends.keys import as_seed
-from gds_array._backends.namespace import Namespace
+from gds_array import _tuning
+from gds_array._backends.base import Backend
+from gds_array._backends.numpy import HOST
 from gds_array._core import haar, reflectors
-from gds_array._core.sequence import Recipe
-from gds_array._kernels.cpu import compiler, householder, small, strips
-from gds_array._typing import Array, Key, Shape
+from gds_array._core.sequence import Item, Matrices, Stretch
+from gds_array._kernels.cpu import compiler, draws, householder, product, small, strips
+from gds_array._kernels.threads import Job
+from gds_array._typing import Array, Shape
 
-LARGEST_SMALL = 56 if compiler.REGISTER_BYTES == 32 else 40  # a tile then fills the second-level cache
-LARGEST_STRIPS = 1536  # past this a strip leaves the cache, and BLAS can share one matrix among cores
-_WORTH_A_THREAD = 2**17  # entries: a few times what starting a thread costs
-_LONGEST_TASK = 2**20  # entries: short enough for Ctrl-C to feel immediate
-_SHORTEST_TASK = 2**14
-_FEW = 8  # matrices
-_GRAIN = 64  # matrices in the widest tile
+_CACHE_LINE = 64  # bytes
+_WIDEST_TILE = 64  # matrices, when each has a lane
+_remembered = functools.lru_cache(maxsize=256)
 
 
-def serves(_xp: Namespace, _recipe: Recipe) -> bool:
-    return True
-
-
-def describe(recipe: Recipe) -> str:
-    return "CPU kernel" if recipe.n <= LARGEST_STRIPS else "CPU kernel with BLAS"
-
-
-def _aligned(shape: Shape, dtype: str) -> tuple[Array, int]:
-    """An array on a cache line, as JAX needs to adopt it, and its address."""
-    spare = np.empty(math.prod(shape) + 16, dtype)
+def _empty(shape: Shape, dtype: str) -> Array:
+    """A large array starts on a cache line, as JAX needs to take it without a copy."""
+    entries = math.prod(shape)
+    if entries < _tuning.ALIGNED_ENTRIES:
+        return np.empty(shape, dtype)
+    spare = np.empty(entries + _CACHE_LINE, dtype)
     address = ctypes.addressof(ctypes.c_char.from_buffer(spare.data))  # several times faster than `.ctypes`
-    skip = -address % 64
-    first = skip // spare.itemsize
-    return spare[first : first + spare.size - 16].reshape(shape), address + skip
+    return np.ndarray(shape, dtype, spare, -address % _CACHE_LINE)
 
 
-def _int64(number: int) -> int:
-    return (number + 2**63) % 2**64 - 2**63
+# Draws.
 
 
-def _share(
-    xp: Namespace,
-    task: Callable[[int, int, int], None],
-    count: int,
-    entries: int,
-    scratch: int,
-    grain: int = 1,
-) -> None:
-    """Call `task(first, stop, scratch address)` over `count` items of `entries` each.
-
-    Threads live for one call only, so there is no pool for a fork to break.
-    """
-    threads = min(count, count * entries // _WORTH_A_THREAD)
-    if threads <= 1:
-        space = _aligned((scratch,), xp.working)
-        task(0, count, space[1])
-        return
-    threads = min(threads, settings.threads(xp.threads()))
-    bounds = [0]
-    while bounds[-1] < count:  # shorter toward the end, so that the threads finish together
-        share = max(_SHORTEST_TASK, min(_LONGEST_TASK, (count - bounds[-1]) * entries // (2 * threads)))
-        bounds.append(min(count, bounds[-1] + -(-share // (entries * grain)) * grain))
-    pending = list(itertools.pairwise(bounds))[::-1]
-    spaces = [_aligned((scratch,), xp.working) for _ in range(threads)]
-
-    def work(space: tuple[Array, int]) -> None:
-        while True:
-            try:
-                first, stop = pending.pop()
-            except IndexError:
-                return
-            task(first, stop, space[1])
-
-    helpers = [threading.Thread(target=work, args=(space,)) for space in spaces[1:]]
-    try:
-        for helper in helpers:
-            helper.start()
-        work(spaces[0])
-    finally:
-        pending.clear()
-        for helper in helpers:
-            if helper.is_alive():
-                helper.join()
+def describe(n: int) -> str:
+    return "CPU kernel" if n <= _tuning.STRIP_DRAW else "CPU kernel with BLAS"
 
 
-def _fused(xp: Namespace, recipe: Recipe, seed: int, start: int, out: Array, address: int) -> None:
-    n, lanes = recipe.n, compiler.REGISTER_BYTES // out.itemsize
-    # A few matrices would leave most lanes of the small kernel idle. Strips need more columns than lanes.
-    across = n <= (LARGEST_SMALL if len(out) >= _FEW else 16)
-    name, module, grain = ("small", small, _GRAIN) if across else ("strips", strips, 1)
-    kernel = compiler.kernel(name, out.itemsize)
+class _BlasJob:
+    """Matrices too large for strips: a kernel draws the vectors, and the portable code multiplies them."""
 
-    def task(first: int, stop: int, scratch: int) -> None:
-        target = address + first * n * n * out.itemsize
-        kernel((target, scratch, seed, _int64(start + first), stop - first, n, recipe.det))
+    def __init__(self, dtype: str, n: int, det: int) -> None:
+        self.host, self.m, self.det = HOST.using(dtype), n - 1, det
+        panels = -(-self.m // strips.PANEL)
+        self.width, size = panels * strips.PANEL, panels * strips.PANEL**2
+        kernel = compiler.kernel(strips.vectors, dtype)
+        self.vectors = Job(kernel, count=panels, entries=size, scratch=size, sizes={"m": self.m})
 
-    _share(xp, task, len(out), n * n, module.workspace(n, lanes), grain)
-
-
-def _with_blas(xp: Namespace, recipe: Recipe, seed: int, start: int, out: Array, _address: int) -> None:
-    """The kernel draws the vectors; the portable code multiplies them."""
-    m, host = recipe.n - 1, select.bind("numpy").using(xp.working)
-    kernel, count = compiler.kernel("vectors", out.itemsize), -(-m // strips.PANEL)
-    buffer, address = _aligned((m + 1, count * strips.PANEL), xp.working)
-    buffer[...] = 0
-    vectors, signs = buffer[None, :m, -m:], buffer[m:, -m:]
-    for number in range(len(out)):
-
-        def task(first: int, stop: int, scratch: int, position: int = _int64(start + number)) -> None:
-            kernel((address, scratch, seed, position, m, first * strips.PANEL, stop * strips.PANEL))
-
-        _share(xp, task, count, m * strips.PANEL, buffer.shape[1] * strips.PANEL)
-        panels = [
-            np.ascontiguousarray(vectors[:, first:, first:stop].mT)
-            for first, stop in reflectors.panel_bounds(host, m - 1)
-        ]
-        out[number] = haar.from_panels(
-            host, panels, haar.all_signs(host, signs[:, :-1], signs[:, -1:], recipe.det, 1)
-        )[0]
+    def run(self, backend: Backend, out: Array, key: int, start: int) -> None:
+        host, m = self.host, self.m
+        drawn = np.zeros((m + 1, self.width), host.dtype)
+        vectors, signs = drawn[None, :m, -m:], drawn[m:, -m:]  # (1, m, m) by columns, and (1, m)
+        for number, matrix in enumerate(out.reshape(-1, m + 1, m + 1)):
+            self.vectors.run(backend, out=drawn, key=key, position=start + number)
+            bounds = reflectors.panel_bounds(host, m - 1)
+            panels = [np.ascontiguousarray(vectors[:, first:, first:stop].mT) for first, stop in bounds]
+            all_signs = haar.all_signs(host, signs[:, :-1], signs[:, -1:], self.det, 1)
+            matrix[...] = haar.matrices_from_panels(host, panels, all_signs)[0]
 
 
-def _normals(xp: Namespace, recipe: Recipe, seed: int, start: int, out: Array, address: int) -> None:
-    kernel, length = compiler.kernel("normals", out.itemsize), recipe.n
-
-    def rows(first: int, stop: int, scratch: int) -> None:
-        kernel(
-            (
-                address + first * length * out.itemsize,
-                scratch,
-                seed,
-                _int64(start + first),
-                stop - first,
-                length,
-                0,
-            )
-        )
-
-    def pairs(first: int, stop: int, scratch: int) -> None:
-        kernel(
-            (
-                address + 2 * first * out.itemsize,
-                scratch,
-                seed,
-                _int64(start),
-                1,
-                min(2 * stop, length) - 2 * first,
-                first,
-            )
-        )
-
-    if len(out) == 1:
-        _share(xp, pairs, (length + 1) // 2, 2, 64)
-    else:
-        _share(xp, rows, len(out), length, 64)
+def _matrices_job(dtype: str, count: int, n: int, det: int) -> Job | _BlasJob:
+    if n > _tuning.STRIP_DRAW:
+        return _BlasJob(dtype, n, det)
+    if count >= _tuning.LANE_DRAW_COUNT:
+        by_lanes = n <= _tuning.LANE_DRAW[compiler.REGISTER_BYTES]
+    else:  # strips need more columns than a register has lanes
+        by_lanes = n <= max(_tuning.LANE_DRAW_ALWAYS, compiler.REGISTER_BYTES // np.dtype(dtype).itemsize)
+    form, grain = (small, _WIDEST_TILE) if by_lanes else (strips, 1)
+    kernel = compiler.kernel(form.matrices, dtype)
+    scratch = form.workspace(n, kernel.lanes)
+    return Job(kernel, count=count, entries=n * n, scratch=scratch, grain=grain, sizes={"n": n, "det": det})
 
 
-def generate(xp: Namespace, recipe: Recipe, key: Key, start: int, count: int) -> Array:
-    out, address = _aligned((count, *recipe.shape), xp.working)
-    if out.size:
-        write = _normals if not recipe.is_matrix else _fused if recipe.n <= LARGEST_STRIPS else _with_blas
-        write(xp, recipe, _int64(as_seed(key)), start, out, address)
-    return xp.cast(xp.adopt(out), xp.result)
+def _normals_job(dtype: str, count: int, length: int) -> Job:
+    kernel, segments = compiler.kernel(draws.normals, dtype), -(-length // draws.SEGMENT)
+    entries, scratch = min(length, draws.SEGMENT), draws.workspace(kernel.lanes)
+    return Job(kernel, count=count * segments, entries=entries, scratch=scratch, sizes={"length": length})
 
 
-def qr(xp: Namespace, x: Array) -> tuple[Array, Array]:
+@_remembered
+def _draw_job(dtype: str, item: Item, size: Shape) -> Job | _BlasJob | None:
+    if 0 in size + item.shape:
+        return None
+    count = math.prod(size)
+    return (
+        _matrices_job(dtype, count, *item)
+        if isinstance(item, Matrices)
+        else _normals_job(dtype, count, *item)
+    )
+
+
+def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
+    key, start, size, _ = stretch
+    job, out = _draw_job(backend.working, item, size), _empty(size + item.shape, backend.working)
+    if job is not None:
+        job.run(backend, out=out, key=key, start=start)
+    items = backend.from_numpy(out)
+    if backend.result == backend.working:
+        return items
+    with backend.scope():
+        return backend.cast(items, backend.result)
+
+
+# Steps that read arrays.
+
+
+def qr(backend: Backend, x: Array) -> tuple[Array, Array]:
     *batch, m, n = x.shape
-    source, k = np.require(xp.expose(x), requirements=("C", "A")), min(m, n)
-    (q, to_q), (r, to_r) = (_aligned((*batch, *shape), xp.working) for shape in ((m, k), (k, n)))
-    kernel = compiler.kernel("qr", q.itemsize)
+    count, k, dtype = math.prod(batch), min(m, n), backend.working
+    q, r = _empty((*batch, m, k), dtype), _empty((*batch, k, n), dtype)
+    kernel = compiler.kernel(householder.qr, dtype)
+    scratch = householder.workspace(m, n, kernel.lanes)
+    job = Job(kernel, count=count, entries=m * n, scratch=scratch, grain=_WIDEST_TILE, sizes={"m": m, "n": n})
+    job.run(backend, q=q, r=r, x=np.ascontiguousarray(backend.to_numpy(x)))
+    return backend.from_numpy(q), backend.from_numpy(r)
 
-    def task(first: int, stop: int, scratch: int) -> None:
-        at_q, at_r = to_q + first * m * k * q.itemsize, to_r + first * k * n * r.itemsize
-        kernel(
-            (at_q, scratch, at_r, source.ctypes.data + first * m * n * source.itemsize, stop - first, m, n)
-        )
 
-    scratch = householder.workspace(m, n, compiler.REGISTER_BYTES // q.itemsize)
-    _share(xp, task, math.prod(batch), m * n, scratch, _GRAIN)
-    return xp.adopt(q), xp.adopt(r)
+@_remembered
+def _rotate_jobs(
+    dtype: str, size: Shape, n: int, columns: int, by_columns: bool, out_by_columns: bool
+) -> tuple[Any, Job]:
+    """The jobs that draw the matrices, and multiply a table by them."""
+    count = math.prod(size)
+    sizes = {"count": count, "n": n, "columns": columns}
+    sizes["row_step"], sizes["column_step"] = (1, n) if by_columns else (columns, 1)
+    sizes["out_row_step"], sizes["out_column_step"] = (1, n) if out_by_columns else (columns, 1)
+    multiply = Job(
+        compiler.kernel(product.multiply, dtype),
+        count=count * -(-columns // product.BLOCK),
+        entries=n * min(columns, product.BLOCK),
+        scratch=product.workspace(n),
+        sizes=sizes,
+    )
+    return _matrices_job(dtype, count, n, 0), multiply
+
+
+def _rotate_table(backend: Backend, data: Array, axis: int, stretch: Stretch) -> Array:
+    """Along its first or its last axis, an array is a table that lies in memory by rows or by columns."""
+    key, start, size, _ = stretch
+    n, dtype, is_last_axis = data.shape[axis], backend.working, axis > 0
+    is_transposed = data.ndim == 2 and data.flags.fnc  # as a DataFrame's values are
+    table = data if is_transposed else np.ascontiguousarray(data)
+    drawing, multiplying = _rotate_jobs(
+        dtype, size, n, data.size // n, is_transposed != is_last_axis, is_last_axis
+    )
+    matrices, out = np.empty((*size, n, n), dtype), _empty(size + data.shape, dtype)
+    drawing.run(backend, out=matrices, key=key, start=start)
+    multiplying.run(backend, out=out, matrices=matrices, table=table)
+    return out
+
+
+def rotate(backend: Backend, x: Array, axis: int, stretch: Stretch) -> Array:
+    """The dense route."""
+    data = backend.to_numpy(x)
+    if axis in (0, data.ndim - 1):
+        return backend.from_numpy(_rotate_table(backend, data, axis, stretch))
+    copies = _rotate_table(backend, np.moveaxis(data, axis, 0), 0, stretch)
+    first = len(stretch.size)
+    return backend.from_numpy(np.ascontiguousarray(np.moveaxis(copies, first, first + axis)))

@@ -117,6 +117,10 @@ class Value:
         return self.where(self < limit, limit)
 
 
+class Bits(Value):
+    """As an annotation: a kernel's argument that may use all 64 bits."""
+
+
 class Variable:
     """A value that changes inside an emitted loop."""
 
@@ -144,6 +148,14 @@ class Memory:
         """The memory `offset` reals further on; `lanes=0` reads scalars."""
         pointer = self.code.builder.gep(self.pointer, [self.code.index(offset).raw])
         return Memory(self.code, pointer, self.lanes if lanes is None else lanes)
+
+    @property
+    def address(self) -> Value:
+        return Value(self.code, self.code.builder.ptrtoint(self.pointer, INDEX))
+
+    def aligned(self) -> "Memory":
+        """The memory from the next cache line on."""
+        return self.code.memory((self.address + 63) & -64, self.lanes)
 
     def _item(self, index: Operand) -> Any:
         kind = ir.VectorType(self.code.real, self.lanes) if self.lanes else self.code.real
@@ -175,6 +187,9 @@ class Code:
             return Value(self, ir.Constant(ir.VectorType(element, len(number)), number))
         return Value(self, ir.Constant(element, number))
 
+    def shift_right(self, x: Value, bits: int) -> Value:
+        return x >> bits
+
     def zeros(self, lanes: int) -> Value:
         return self.constant([0.0] * lanes)
 
@@ -187,12 +202,12 @@ class Code:
     def memory(self, address: Value, lanes: int = 0) -> Memory:
         return Memory(self, self.builder.inttoptr(address.raw, self.real.as_pointer()), lanes)
 
-    def prefetch(self, address: Value) -> None:
-        """Start loading a cache line for writing. Any address is safe."""
+    def prefetch(self, address: Value, *, for_writing: bool = True) -> None:
+        """Start loading a cache line. Any address is safe."""
         pointer = self.builder.inttoptr(address.raw, ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, WORD, WORD, WORD])
         function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
-        self.builder.call(function, [pointer, WORD(1), WORD(3), WORD(1)])
+        self.builder.call(function, [pointer, WORD(int(for_writing)), WORD(3), WORD(1)])
 
     def range(self, start: Operand, stop: Operand, step: int = 1) -> Iterator[Value]:
         bounds = (self.index(bound).raw for bound in (start, stop, step))

@@ -6,7 +6,7 @@ and leaves the columns after k alone.
 
 from gds_array._core.stream import Words
 from gds_array._kernels.cpu import draws
-from gds_array._kernels.cpu.simd import INDEX, WORD, Code, Memory, Operand, Value, Variable
+from gds_array._kernels.cpu.simd import INDEX, WORD, Bits, Code, Memory, Operand, Value, Variable
 
 _SIDE = 4  # lanes are transposed in squares of this side
 _REGISTERS = 4  # per value, so that several chains of arithmetic overlap
@@ -118,23 +118,29 @@ def _transpose(code: Code, x: Memory, size: Value, target: Memory) -> None:
 
 
 def matrices(
-    code: Code, out: Value, work: Value, key: Value, start: Value, count: Value, n: Value, det: Value
+    code: Code,
+    *,
+    out: Memory,
+    key: Bits,
+    start: Bits,
+    n: Value,
+    det: Value,
+    first: Value,
+    stop: Value,
+    work: Memory,
 ) -> None:
-    """Write `count` matrices of the sequence to `out`."""
+    """Write matrices `first` to `stop` of `out`, whose matrix 0 is the one at position `start`."""
     lanes, size = _REGISTERS * code.lanes, n * n
-    x = code.memory(work, lanes)
+    x = work.at(0, lanes)
     taus, signs, y, vectors = (x.at((size + i * n) * lanes) for i in range(4))
-    for done in code.range(0, count, lanes):
-        target, words = (
-            out + done * size * code.itemsize,
-            draws.subkey(key, code.iota(lanes, INDEX) + (start + done)),
-        )
-        _draw(code, words, n - 1, det, vectors, taus, signs, target)
+    for done in code.range(first, stop, lanes):
+        target = out.at(done * size)
+        words = draws.subkey(key, code.iota(lanes, INDEX) + (start + done))
+        _draw(code, words, n - 1, det, vectors, taus, signs, target.address)
         _columns(code, n, vectors, taus, signs, y, x)
         _lift_rows(code, x, n)
-        # A ragged last tile goes by way of scratch memory.
-        ragged = count - done < lanes
-        staging = work + size * lanes * code.itemsize
-        _transpose(code, x, size, code.memory(staging.where(ragged, target)))
+        # A ragged last tile goes by way of scratch memory, where the reflectors were.
+        ragged, staging = stop - done < lanes, work.at(size * lanes)
+        _transpose(code, x, size, code.memory(staging.address.where(ragged, target.address)))
         with code.when(ragged):
-            code.memory(target).copy_from(code.memory(staging), (count - done) * size)
+            target.copy_from(staging, (stop - done) * size)

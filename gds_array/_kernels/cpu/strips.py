@@ -7,7 +7,7 @@ end. Panel q holds the reflectors of lengths 8q + 1 to 8q + 8, eight reals to a 
 
 from gds_array._core.stream import Words
 from gds_array._kernels.cpu import draws
-from gds_array._kernels.cpu.simd import WORD, Code, Memory, Value, Variable
+from gds_array._kernels.cpu.simd import WORD, Bits, Code, Memory, Value, Variable
 
 PANEL = 8
 
@@ -145,43 +145,52 @@ def _draw_all(code: Code, key: Words, m: Value, det: Value, signs: Memory, panel
 
 
 def matrices(
-    code: Code, out: Value, work: Value, key: Value, start: Value, count: Value, n: Value, det: Value
+    code: Code,
+    *,
+    out: Memory,
+    key: Bits,
+    start: Bits,
+    n: Value,
+    det: Value,
+    first: Value,
+    stop: Value,
+    work: Memory,
 ) -> None:
-    """Write `count` matrices of the sequence to `out`; n must exceed a register's lanes."""
+    """As `small.matrices`. n must exceed a register's lanes."""
     registers = _registers(code.lanes, code.itemsize)
     width, m = registers * code.lanes, n - 1
     height = (m + PANEL - 1) // PANEL * PANEL
-    x = code.memory(work, code.lanes)
+    x = work.at(0, code.lanes)
     signs = x.at(height * width, 0)
     panels = signs.at(height + 2 * PANEL, PANEL)
-    for number in code.range(0, count):
-        a = code.memory(out).at(number * n * n)
+    for number in code.range(first, stop):
+        a = out.at(number * n * n)
         _draw_all(code, draws.subkey(key, start + number), m, det, signs, panels)
-        for first in code.range((m - 1) // width * width, -1, -width):
+        for left in code.range((m - 1) // width * width, -1, -width):
             for i in code.range(0, height * registers):
                 x[i] = code.zeros(code.lanes)
-            for i in code.range(first, (first + width).at_most(m)):
-                x.at(0, 0)[i * width + first + width - 1 - i] = code.constant(1.0)
-            for top in code.range(first // PANEL * PANEL, m, PANEL):
+            for i in code.range(left, (left + width).at_most(m)):
+                x.at(0, 0)[i * width + left + width - 1 - i] = code.constant(1.0)
+            for top in code.range(left // PANEL * PANEL, m, PANEL):
                 v = _panel(panels, top).at(0, 0)
                 _apply(code, v, v.at(-PANEL * PANEL), (top + PANEL).at_most(m), x, registers)
-            _lift_strip(code, x, n, first, signs, a, registers)
+            _lift_strip(code, x, n, left, signs, a, registers)
         _lift_rows(code, a, n)
 
 
 def vectors(
-    code: Code, out: Value, work: Value, key: Value, position: Value, m: Value, first: Value, stop: Value
+    code: Code, *, out: Memory, key: Bits, position: Bits, m: Value, first: Value, stop: Value, work: Memory
 ) -> None:
-    """For BLAS: write the reflectors with pivots `first` to `stop` as columns of `out`.
+    """For BLAS: write the reflectors of panels `first` to `stop` as columns of `out`.
 
     `out` has m + 1 rows, the last for the signs, each as long as m rounded up to panels.
     """
-    words, v = draws.subkey(key, position), code.memory(work, PANEL)
+    words, v = draws.subkey(key, position), work.at(0, PANEL)
     stride, backwards = (m + PANEL - 1) // PANEL * PANEL, range(PANEL)[::-1]
-    for top in code.range(first, stop, PANEL):
+    for top in code.range(first * PANEL, stop * PANEL, PANEL):
         word = _draw(code, words, top, v)
         word = word.where(code.iota(PANEL) + top.to(WORD) > 0, words[0])
-        target = code.memory(out, PANEL).at(stride - PANEL - top)
+        target = out.at(stride - PANEL - top, PANEL)
         target.at(m * stride)[0] = draws.signed(code.constant(1.0), word).pick(backwards)
         for i in code.range(0, (top + PANEL).at_most(m)):
             target.at((m - 1 - i) * stride)[0] = v[i].pick(backwards)

@@ -2,6 +2,7 @@
 
 import functools
 import importlib.resources
+import math
 import threading
 import warnings
 from typing import Any
@@ -9,17 +10,16 @@ from typing import Any
 import cupy
 import numpy as np
 
-from gds_array._backends import select
-from gds_array._backends.keys import as_seed
-from gds_array._backends.namespace import Namespace
-from gds_array._core import sequence
-from gds_array._core.sequence import Recipe
-from gds_array._typing import Array, Key
+from gds_array import _tuning
+from gds_array._backends.base import Backend
+from gds_array._backends.numpy import HOST
+from gds_array._core import haar, stream
+from gds_array._core.sequence import Matrices, Stretch
+from gds_array._typing import Array
 
-LARGEST = 32  # a column of float64 still fits in a thread's registers
-LARGEST_SOLO = 6  # a whole matrix does
-_THREADS = 128
-_TRIAL = (0x01234567, 0x89ABCDEF), 2**32 - 2  # a key, and a start that makes positions carry
+_TRIAL_KEY = 0x01234567_89ABCDEF
+_TRIAL_START = 2**32 - 2  # so that positions carry into the high word
+_TRIAL_ROUNDINGS = 4096  # the device's own logarithm and sine differ from the host's
 
 _verdicts: dict[tuple[int, str, int], bool] = {}
 _lock = threading.Lock()
@@ -31,8 +31,8 @@ def source() -> str:
 
 def _layout(n: int) -> tuple[int, int]:
     """Threads for each matrix, and matrices for each block."""
-    team = 1 if n <= LARGEST_SOLO else n
-    return team, _THREADS // team
+    team = 1 if n <= _tuning.CUDA_SOLO_DRAW else n
+    return team, _tuning.CUDA_BLOCK // team
 
 
 def options(dtype: str, n: int) -> tuple[str, ...]:
@@ -45,40 +45,56 @@ def _kernel(dtype: str, n: int) -> Any:
     return cupy.RawKernel(source(), "matrices", options=options(dtype, n))
 
 
-def _launch(xp: Namespace, recipe: Recipe, key: Key, start: int, count: int) -> Array:
-    out, address, device, stream = xp.cuda_buffer((count, *recipe.shape))
+def _launch(backend: Backend, item: Matrices, stretch: Stretch) -> Array:
+    out, address, current_stream = backend.cuda_buffer((*stretch.size, *item.shape))
+    count = math.prod(stretch.size)
     if count:
-        team, group = _layout(recipe.n)
-        # CuPy passes a NumPy scalar at its own width, and a Python integer as 64 bits.
-        arguments = (*map(np.uint64, (address, as_seed(key), start, count)), np.int32(recipe.det))
+        team, group = _layout(item.n)
+        # In the order of the kernel's parameters. CuPy passes a NumPy scalar at its own width.
+        arguments = {
+            "out": np.uint64(address),
+            "seed": np.uint64(stretch.key),
+            "start": np.uint64(stretch.start),
+            "count": np.uint64(count),
+            "det": np.int32(item.det),
+        }
         # The array was allocated on this stream, so its memory is not reused before the kernel ends.
-        with cupy.cuda.Device(device), stream:
-            _kernel(xp.working, recipe.n)((-(-count // group),), (group * team,), arguments)
+        with cupy.cuda.Device(backend.cuda_index()), current_stream:
+            _kernel(backend.working, item.n)(
+                (-(-count // group),), (group * team,), tuple(arguments.values())
+            )
     return out
 
 
-def _fault(xp: Namespace, n: int) -> str | None:
+def _expected(dtype: str, item: Matrices, count: int) -> Array:
+    """The trial's matrices, by the portable code on the host."""
+    host = HOST.using(dtype)
+    key, start = (host.words(divmod(number, 2**32)) for number in (_TRIAL_KEY, _TRIAL_START))
+    subkeys = stream.subkeys(host, key, start, host.arange(count, dtype=host.word))
+    return haar.matrices_by_chain(host, subkeys, item.n, item.det, None)
+
+
+def _fault(backend: Backend, n: int) -> str | None:
     """Why this specialisation cannot be trusted here, if it cannot."""
-    host = select.bind("numpy").using(xp.working)
-    for det, count in ((0, _layout(n)[1] + 1), (1, 3), (-1, 3)):
-        recipe = Recipe(True, n, det)
-        expected = xp.adopt(sequence.generate(host, recipe, *_TRIAL, count))
+    more_than_a_block = _layout(n)[1] + 1
+    for det, count in ((0, more_than_a_block), (1, 3), (-1, 3)):
+        item = Matrices(n, det)
         try:
-            error = float(xp.max(xp.abs(_launch(xp, recipe, *_TRIAL, count) - expected)))
+            found = backend.to_numpy(_launch(backend, item, Stretch(_TRIAL_KEY, _TRIAL_START, (count,))))
         except Exception as failure:  # noqa: BLE001 - the compiler and the driver fail in many ways
             return f"{type(failure).__name__}: {failure}"
-        if not error <= 4096 * xp.eps:
+        error = np.abs(found - _expected(backend.working, item, count)).max()
+        if not error <= _TRIAL_ROUNDINGS * backend.eps:
             return f"it differs from the portable path by {error:.3g}"
     return None
 
 
-def serves(xp: Namespace, recipe: Recipe) -> bool:
-    if not recipe.is_matrix or recipe.n > LARGEST:
-        return False
-    case = device, dtype, n = xp.cuda_index(), xp.working, recipe.n
+def is_trusted(backend: Backend, n: int) -> bool:
+    """Whether the kernel gave the portable path's matrices on its first use for this device, dtype and n."""
+    case = device, dtype, _ = backend.cuda_index(), backend.working, n
     with _lock:
         if case not in _verdicts:
-            fault = _fault(xp, n)
+            fault = _fault(backend, n)
             _verdicts[case] = fault is None
             if fault:
                 message = f"the CUDA kernel for n={n} in {dtype} is off on device {device}"
@@ -86,9 +102,10 @@ def serves(xp: Namespace, recipe: Recipe) -> bool:
     return _verdicts[case]
 
 
-def describe(_recipe: Recipe) -> str:
+def describe(_n: int) -> str:
     return "CUDA kernel"
 
 
-def generate(xp: Namespace, recipe: Recipe, key: Key, start: int, count: int) -> Array:
-    return xp.cast(_launch(xp, recipe, key, start, count), xp.result)
+def draw(backend: Backend, item: Matrices, stretch: Stretch) -> Array:
+    with backend.scope():
+        return backend.cast(_launch(backend, item, stretch), backend.result)

@@ -1,0 +1,1 @@
+"""The public functions by topic: signature, docstring, checks, and a call downward."""

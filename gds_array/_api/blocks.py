@@ -1,0 +1,154 @@
+"""Ones bases, and the passage between a g.d.s. matrix Q diag(1, X) Q' and its block X."""
+
+from types import ModuleType
+from typing import overload
+
+from gds_array._arguments import memory, scalars, target
+from gds_array._arguments.call import Call
+from gds_array._arguments.operands import SQUARES, Operand
+from gds_array._backends.numpy import HOST
+from gds_array._core import basis as bases
+from gds_array._core import diagnostics
+from gds_array._dispatch import makers, paths
+from gds_array._dispatch.entry import entry
+from gds_array._typing import A, Array, ArrayOf, Data, Device, DType, HostData, Integer, NumPyArray, Plain
+
+BASIS = Operand(2, least_order=1, optional=True)
+
+
+def require_basis(call: Call, basis: Array, n: int) -> None:
+    """Check that the `basis` argument is None, or holds ones bases of order n."""
+    if basis is None:
+        return
+    if basis.shape[-1] != n:
+        raise ValueError(
+            f"basis must have shape (..., {n}, {n}) to fit the other arguments, got {tuple(basis.shape)}"
+        )
+    if call.check:
+        tolerance, (first, rest) = call.tolerance("basis", n), call.backend.run(bases.defects, basis)
+        rule = "must be a ones basis, with first column 1/sqrt(n)"
+        call.require("basis", first <= tolerance, rule, first, label="one that is off by ")
+        rule = "must be a ones basis, which is orthogonal"
+        call.require("basis", rest <= tolerance, rule, rest, label="an orthogonality error of ")
+
+
+@overload
+def ones_basis(n: Integer, *, xp: None = ..., dtype: DType = ..., device: Device = ...) -> NumPyArray: ...
+@overload
+def ones_basis(n: Integer, *, xp: ModuleType, dtype: DType = ..., device: Device = ...) -> Array: ...
+def ones_basis(
+    n: Integer, *, xp: ModuleType | None = None, dtype: DType = None, device: Device = None
+) -> Array:
+    """Build the default ones basis: an orthogonal matrix with first column `1 / sqrt(n)`.
+
+    >>> gds.ones_basis(4)[:, 0]
+    array([0.5, 0.5, 0.5, 0.5])
+
+    It is the paper's -H, where H reflects along `e + sqrt(n) e_1`. Wherever `basis` is
+    left out, this one is applied in O(n^2) without being formed.
+
+    Args:
+        n: The order, 1 or more.
+        xp: The array module; NumPy if None.
+        dtype: A floating dtype; the library's default if None.
+        device: A device of that library.
+
+    Returns:
+        Shape `(n, n)`.
+    """
+    n, backend = scalars.integer("n", n, 1), target.backend_for(xp, dtype, device)
+    remedy = "leave out basis=, which applies it without forming it"
+    # Dask makes it in one chunk, on a host.
+    memory.require_room(HOST if backend.lazy else backend, (n, n), backend.result, remedy)
+    return makers.ones_basis(backend, n)
+
+
+@overload
+def ones_basis_from(x: HostData, *, check: bool = ...) -> NumPyArray: ...
+@overload
+def ones_basis_from(x: ArrayOf[A], *, check: bool = ...) -> A: ...
+def ones_basis_from(x: Data, *, check: bool = True) -> Array:
+    """Turn any square matrix into a ones basis by Householder QR (Algorithm 2).
+
+    >>> gds.ones_basis_from(np.eye(4))[:, 0].round(12)
+    array([0.5, 0.5, 0.5, 0.5])
+
+    Args:
+        x: Shape `(..., n, n)`, of any rank and scale. Its first column is replaced.
+        check: Whether to check values.
+
+    Returns:
+        Orthogonal matrices of the same shape, with first column `1 / sqrt(n)`.
+    """
+    return _ones_basis_from(x, check=check)
+
+
+@entry(x=SQUARES)
+def _ones_basis_from(call: Call, x: Array) -> Array:
+    backend = call.backend
+    q, _ = paths.qr(backend, backend.run(bases.with_ones_first, x))
+    return call.finish(backend.run(bases.with_positive_corner, q))
+
+
+@overload
+def from_block(x: HostData, *, basis: HostData | None = ..., check: bool = ...) -> NumPyArray: ...
+@overload
+def from_block(x: ArrayOf[A] | Plain, *, basis: ArrayOf[A] | Plain | None = ..., check: bool = ...) -> A: ...
+def from_block(x: Data, *, basis: Data | None = None, check: bool = True) -> Array:
+    """Build the g.d.s. matrix `Q diag(1, X) Q'` (Algorithm 3 when X is orthogonal).
+
+    >>> gds.from_block([[-1]]).round(12) + 0
+    array([[0., 1.],
+           [1., 0.]])
+
+    Args:
+        x: Any blocks, of shape `(..., n - 1, n - 1)`.
+        basis: Ones bases Q of shape `(..., n, n)`; by default `ones_basis(n)`.
+        check: Whether to check values.
+
+    Returns:
+        Shape `(..., n, n)`, orthogonal exactly where `x` is.
+    """
+    return _from_block(x, basis, check=check)
+
+
+@entry(x=Operand(2, least_order=0), basis=BASIS)
+def _from_block(call: Call, x: Array, basis: Array) -> Array:
+    n = x.shape[-1] + 1
+    require_basis(call, basis, n)
+    call.require_room(n, n)
+    return call.finish(call.backend.run(bases.from_block, x, basis))
+
+
+@overload
+def to_block(a: HostData, *, basis: HostData | None = ..., check: bool = ...) -> NumPyArray: ...
+@overload
+def to_block(a: ArrayOf[A] | Plain, *, basis: ArrayOf[A] | Plain | None = ..., check: bool = ...) -> A: ...
+def to_block(a: Data, *, basis: Data | None = None, check: bool = True) -> Array:
+    """Recover the block X of a g.d.s. matrix `Q diag(1, X) Q'`.
+
+    >>> gds.to_block(gds.from_block([[1, 2], [3, 4]])).round(12)
+    array([[1., 2.],
+           [3., 4.]])
+
+    Args:
+        a: Shape `(..., n, n)`, with rows and columns that sum to one.
+        basis: Ones bases Q of shape `(..., n, n)`; by default `ones_basis(n)`.
+        check: Whether to check values.
+
+    Returns:
+        Shape `(..., n - 1, n - 1)`.
+    """
+    return _to_block(a, basis, check=check)
+
+
+@entry(a=SQUARES, basis=BASIS)
+def _to_block(call: Call, a: Array, basis: Array) -> Array:
+    n = a.shape[-1]
+    require_basis(call, basis, n)
+    call.require_room(n - 1, n - 1)
+    if call.check:
+        error = call.backend.run(diagnostics.sum_error, a, relative=True)
+        rule = "must be g.d.s., with rows and columns that sum to one (nearest_gds repairs it)"
+        call.require("a", error <= call.tolerance("a", n), rule, error, label="a sum error of ")
+    return call.finish(call.backend.run(bases.to_block, a, basis))

@@ -1,0 +1,111 @@
+"""How far a matrix is from being orthogonal and g.d.s. These never raise on values."""
+
+import math
+from typing import Generic, NamedTuple, overload
+
+from gds_array._arguments import scalars
+from gds_array._arguments.call import Call
+from gds_array._arguments.operands import SQUARES
+from gds_array._core import diagnostics
+from gds_array._dispatch.entry import entry
+from gds_array._typing import A, A_co, Array, ArrayOf, Data, HostData, NumPyArray
+
+
+class Errors(NamedTuple, Generic[A_co]):
+    """What `errors` returns: the paper's three statistics, with one value for each matrix.
+
+    >>> isinstance(gds.errors(np.eye(2)), gds.Errors)
+    True
+
+    Attributes:
+        orthogonality: The spectral norm of `I - A'A`.
+        rows: The 2-norm of `Ae - e`.
+        columns: The 2-norm of `A'e - e`.
+    """
+
+    orthogonality: A_co
+    rows: A_co
+    columns: A_co
+
+
+@overload
+def errors(a: HostData) -> Errors[NumPyArray]: ...
+@overload
+def errors(a: ArrayOf[A]) -> Errors[A]: ...
+def errors(a: Data) -> Errors[Array]:
+    """Measure the paper's three errors for each matrix.
+
+    >>> gds.errors([[1.0, 0.0], [0.0, 2.0]]).orthogonality.item()
+    3.0
+
+    Args:
+        a: Shape `(..., n, n)`.
+
+    Returns:
+        A named tuple of arrays of shape `(...)`: `orthogonality` is the spectral norm of
+            `I - A'A`, `rows` the 2-norm of `Ae - e` and `columns` that of `A'e - e`. All
+            are NaN for a matrix that holds NaN or infinity.
+    """
+    return Errors(*_errors(a))
+
+
+@entry(a=SQUARES)
+def _errors(call: Call, a: Array) -> Errors[Array]:
+    return Errors(*(call.finish(part, 0) for part in call.backend.run(diagnostics.errors, a)))
+
+
+def _bound(call: Call, atol: float | None, n: int) -> float:
+    return call.tolerance("a", n) if atol is None else scalars.real("atol", atol, 0, math.inf, "[0, inf]")
+
+
+@overload
+def is_gds(a: HostData, *, atol: float | None = ...) -> NumPyArray: ...
+@overload
+def is_gds(a: ArrayOf[A], *, atol: float | None = ...) -> A: ...
+def is_gds(a: Data, *, atol: float | None = None) -> Array:
+    """Tell for each matrix whether all its rows and columns sum to one.
+
+    >>> gds.is_gds([[[2, -1], [-1, 2]], [[1, 1], [0, 1]]])
+    array([ True, False])
+
+    Args:
+        a: Shape `(..., n, n)`.
+        atol: The bound on the `rows` and `columns` of `errors`. The default follows the
+            dtype and n, and grows with entries larger than an orthogonal matrix has.
+
+    Returns:
+        Booleans of shape `(...)`.
+    """
+    return _is_gds(a, atol=atol)
+
+
+@entry(a=SQUARES)
+def _is_gds(call: Call, a: Array, atol: float | None) -> Array:
+    bound = _bound(call, atol, a.shape[-1])
+    return call.backend.run(diagnostics.sum_error, a, relative=atol is None) <= bound
+
+
+@overload
+def is_orthogonal_gds(a: HostData, *, atol: float | None = ...) -> NumPyArray: ...
+@overload
+def is_orthogonal_gds(a: ArrayOf[A], *, atol: float | None = ...) -> A: ...
+def is_orthogonal_gds(a: Data, *, atol: float | None = None) -> Array:
+    """Tell for each matrix whether it is orthogonal with rows and columns that sum to one.
+
+    >>> gds.is_orthogonal_gds([[[0, 1], [1, 0]], [[2, -1], [-1, 2]]])
+    array([ True, False])
+
+    Args:
+        a: Shape `(..., n, n)`.
+        atol: The bound on all three `errors`. The default follows the dtype and n.
+
+    Returns:
+        Booleans of shape `(...)`.
+    """
+    return _is_orthogonal_gds(a, atol=atol)
+
+
+@entry(a=SQUARES)
+def _is_orthogonal_gds(call: Call, a: Array, atol: float | None) -> Array:
+    bound = _bound(call, atol, a.shape[-1])
+    return call.backend.run(diagnostics.worst_error, a) <= bound

@@ -1,0 +1,65 @@
+"""Repair of matrices that have drifted or been rounded."""
+
+from typing import overload
+
+from gds_array._arguments.call import Call
+from gds_array._arguments.operands import SQUARES
+from gds_array._core import nearest
+from gds_array._dispatch.entry import entry
+from gds_array._typing import A, Array, ArrayOf, Data, HostData, NumPyArray
+
+
+@overload
+def nearest_gds(a: HostData, *, check: bool = ...) -> NumPyArray: ...
+@overload
+def nearest_gds(a: ArrayOf[A], *, check: bool = ...) -> A: ...
+def nearest_gds(a: Data, *, check: bool = True) -> Array:
+    """Find the closest matrix, in the Frobenius norm, whose rows and columns sum to one.
+
+    >>> gds.nearest_gds([[1, 0], [0, 0]]).round(12)
+    array([[0.75, 0.25],
+           [0.25, 0.75]])
+
+    Args:
+        a: Shape `(..., n, n)`.
+        check: Whether to check values.
+
+    Returns:
+        The same shape.
+    """
+    return _nearest_gds(a, check=check)
+
+
+@entry(a=SQUARES)
+def _nearest_gds(call: Call, a: Array) -> Array:
+    return call.finish(call.backend.run(nearest.gds, a))
+
+
+@overload
+def nearest_orthogonal(a: HostData, *, check: bool = ...) -> NumPyArray: ...
+@overload
+def nearest_orthogonal(a: ArrayOf[A], *, check: bool = ...) -> A: ...
+def nearest_orthogonal(a: Data, *, check: bool = True) -> Array:
+    """Find the closest orthogonal g.d.s. matrix in the Frobenius norm.
+
+    >>> rounded = gds.random_orthogonal(5, rng=0).round(2)
+    >>> bool(gds.is_orthogonal_gds(gds.nearest_orthogonal(rounded)))
+    True
+
+    If the block of `a` is singular, several matrices are equally close. One of them is
+    returned, and libraries may differ in which.
+
+    Args:
+        a: Shape `(..., n, n)`.
+        check: Whether to check values.
+
+    Returns:
+        The same shape.
+    """
+    return _nearest_orthogonal(a, check=check)
+
+
+@entry(a=SQUARES)
+def _nearest_orthogonal(call: Call, a: Array) -> Array:
+    backend = call.backend
+    return call.finish(backend.run(nearest.orthogonal, a, differentiable=backend.needs_derivative(a)))

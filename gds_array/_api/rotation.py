@@ -1,0 +1,168 @@
+"""Random rotations applied to data."""
+
+import functools
+import math
+from typing import Any, overload
+
+from gds_array import _tuning
+from gds_array._arguments import keys, memory, scalars
+from gds_array._arguments.call import Call
+from gds_array._arguments.operands import Operand
+from gds_array._backends.base import Backend
+from gds_array._backends.operations import EPS
+from gds_array._core import frames
+from gds_array._core.sequence import LARGEST_N, Stretch
+from gds_array._dispatch import rotation
+from gds_array._dispatch.entry import entry
+from gds_array._typing import (
+    A,
+    Array,
+    ArrayOf,
+    Data,
+    HostData,
+    Integer,
+    NumPyArray,
+    Plain,
+    Rng,
+    Shape,
+    Size,
+)
+
+_MOST_TALL_ENTRIES = 2**32  # a stream's counter is one word
+_FEWER_COLUMNS = "x has too many columns for the route without it; reduce them first, say by PCA"
+_FEWER_COPIES = "ask for fewer copies at a time, or pass a Dask array"
+
+
+@overload
+def rotate(
+    x: HostData,
+    size: Size = ...,
+    *,
+    axis: Integer = ...,
+    keep: HostData | None = ...,
+    rng: Rng = ...,
+    check: bool = ...,
+) -> NumPyArray: ...
+@overload
+def rotate(
+    x: ArrayOf[A],
+    size: Size = ...,
+    *,
+    axis: Integer = ...,
+    keep: ArrayOf[Any] | Plain | None = ...,
+    rng: Rng = ...,
+    check: bool = ...,
+) -> A: ...
+def rotate(
+    x: Data,
+    size: Size = None,
+    *,
+    axis: Integer = 0,
+    keep: Data | None = None,
+    rng: Rng = None,
+    check: bool = True,
+) -> Array:
+    """Rotate data at random, keeping its column means and its covariance.
+
+    >>> x = np.random.default_rng(0).normal(size=(500, 3))
+    >>> y = gds.rotate(x, rng=1)
+    >>> np.allclose(y.mean(0), x.mean(0)), np.allclose(np.cov(y.T), np.cov(x.T))
+    (True, True)
+
+    The result has the law of `A @ x` for a uniform orthogonal g.d.s. matrix A, one for
+    all other axes. With n rows and k columns, tall data costs O(n k^2) and A is never
+    formed. Otherwise, and without `keep`, A is `random_orthogonal(n, size, rng=rng)`.
+    To turn several tables by one rotation, put them side by side in one call.
+
+    Args:
+        x: The data: an array, a list or a DataFrame.
+        size: Leading axes of independent copies.
+        axis: The axis of length n that is mixed: members, observations or rows.
+        keep: Columns that A also leaves fixed, of shape `(n,)` or `(n, p)`. An intercept,
+            redundant columns and any scales are fine.
+        rng: The source of randomness, as for `random_orthogonal`.
+        check: Whether to check values.
+
+    Returns:
+        Shape `(*size, *x.shape)`, in the dtype of `x`.
+    """
+    return _rotate(x, keep, size=scalars.batch_shape(size), axis=axis, rng=rng, check=check)
+
+
+def _kept_columns(keep: Array, n: int, axis: int) -> int:
+    if keep is None:
+        return 0
+    if keep.ndim not in (1, 2) or keep.shape[0] != n:
+        raise ValueError(
+            f"keep must have shape ({n},) or ({n}, p), to match axis {axis} of x, got {tuple(keep.shape)}"
+        )
+    return math.prod(keep.shape[1:])
+
+
+def _require_within_limits(backend: Backend, n: int, entries: int, tall: bool) -> None:
+    if tall:
+        if entries >= _MOST_TALL_ENTRIES:
+            raise ValueError(f"x must have fewer than 2**32 entries when it is tall, got {entries}")
+        return
+    memory.require_room(
+        backend, (n, n), backend.working, "that is the rotation itself, and " + _FEWER_COLUMNS
+    )
+    if n > LARGEST_N:
+        raise ValueError(f"x must have at most {LARGEST_N} rows unless it is tall, got {n}: {_FEWER_COLUMNS}")
+
+
+def _span(call: Call, keep: Array) -> Array:
+    """K for the `keep` argument, or None if it adds nothing to the mean."""
+    wide = call.backend.widest()
+    design = wide.cast(keep)
+    call.require_finite("keep", design, None)
+    if keep.shape[0] <= 1 or 0 in keep.shape:
+        return None
+    design = wide.xp.reshape(design, (keep.shape[0], -1))
+    spacing = min(EPS[call.rounded_to("keep") or wide.working], EPS["float32"])
+    k = wide.run(frames.span, design, spacing=spacing, differentiable=wide.needs_derivative(design))
+    return call.backend.cast(k)
+
+
+def _rotate_chunks(x: Array, keep: Array, *, axis: int, size: Shape, **options: Any) -> Array:
+    from gds_array._dispatch import dask
+
+    axis = scalars.axis(axis, "x", x.shape)
+    tall = frames.is_tall(x.shape[axis], x.size, _kept_columns(keep, x.shape[axis], axis))
+    dask.require_one_chunk("x", x, axis)
+    function = functools.partial(_rotate, axis=axis, size=size, tall=tall, **options)
+    # The tall route couples the columns, but then they are few.
+    return dask.map_chunks(function, "x", x.rechunk(-1) if tall else x, [keep], size)
+
+
+@entry(
+    x=Operand(None, checks_itself=True),
+    keep=Operand(None, optional=True, sets_dtype=False, uncast=True, checks_itself=True),
+    on_dask=_rotate_chunks,
+)
+def _rotate(
+    call: Call, x: Array, keep: Array, size: Shape, axis: int, rng: Rng, tall: bool | None = None
+) -> Array:
+    """A chunk is told whether the whole array is `tall`."""
+    backend, shape = call.backend.using(call.backend.working), tuple(x.shape)
+    axis = scalars.axis(axis, "x", shape)
+    n, entries = shape[axis], math.prod(shape)
+    kept = _kept_columns(keep, n, axis)
+    if tall is None:
+        tall = frames.is_tall(n, entries, kept)
+    memory.require_room(backend, size + shape, call.backend.result, _FEWER_COPIES)
+    is_empty = entries == 0 or 0 in size
+    # NaN or infinity spoils a whole column of a product, so one row of it can stand for a large x.
+    check_after = backend.is_readable(x) and entries > _tuning.WITNESS_ENTRIES and not (tall or is_empty)
+    if not check_after:
+        call.require_finite("x", x, None)
+    k = None if keep is None else _span(call, keep)
+    stretch = Stretch(keys.key_for(backend, rng), 0, size)
+    if is_empty:
+        return call.finish(backend.zeros(size + shape) + x, 0)
+    _require_within_limits(backend, n, entries, tall)
+    copies = rotation.rotate(backend, x, axis, k, stretch, tall)
+    if check_after:
+        first_row = (0,) * len(size) + (slice(None),) * axis + (0, ...)
+        call.require_finite("x", x, None, witness=copies[first_row])
+    return call.finish(copies, 0)

@@ -1,0 +1,122 @@
+"""Orthogonal g.d.s. matrices with prescribed eigenvalues (Algorithm 4)."""
+
+from typing import overload
+
+from gds_array._api.blocks import BASIS, require_basis
+from gds_array._arguments import scalars
+from gds_array._arguments.call import Call
+from gds_array._arguments.operands import VECTORS, Operand
+from gds_array._core import basis as bases
+from gds_array._core import spectrum
+from gds_array._dispatch.entry import entry
+from gds_array._typing import A, Array, ArrayOf, Data, HostData, Integer, NumPyArray, Plain
+
+
+@overload
+def from_angles(
+    angles: HostData,
+    *,
+    plus_ones: Integer = ...,
+    minus_ones: Integer = ...,
+    basis: HostData | None = ...,
+    check: bool = ...,
+) -> NumPyArray: ...
+@overload
+def from_angles(
+    angles: ArrayOf[A] | Plain,
+    *,
+    plus_ones: Integer = ...,
+    minus_ones: Integer = ...,
+    basis: ArrayOf[A] | Plain | None = ...,
+    check: bool = ...,
+) -> A: ...
+def from_angles(
+    angles: Data,
+    *,
+    plus_ones: Integer = 1,
+    minus_ones: Integer = 0,
+    basis: Data | None = None,
+    check: bool = True,
+) -> Array:
+    """Build a matrix with eigenvalues 1, -1 and `exp(±i angles)` (Algorithm 4).
+
+    >>> gds.from_angles([2 * np.pi / 3]).round(12) + 0
+    array([[0., 1., 0.],
+           [0., 0., 1.],
+           [1., 0., 0.]])
+
+    In the basis, the matrix is block diagonal: the ones, the minus ones, and then
+    `[[cos, sin], [-sin, cos]]` for each angle.
+
+    Args:
+        angles: Radians, of shape `(..., m)`; m may be 0.
+        plus_ones: How many further eigenvalues are 1: at least one, for the vector of ones.
+        minus_ones: How many further eigenvalues are -1.
+        basis: Ones bases of shape `(..., n, n)`; by default `ones_basis(n)`.
+        check: Whether to check values.
+
+    Returns:
+        Shape `(..., n, n)`, where `n = plus_ones + minus_ones + 2 * m`.
+    """
+    plus_ones = scalars.integer("plus_ones", plus_ones, 1)
+    minus_ones = scalars.integer("minus_ones", minus_ones, 0)
+    return _from_angles(angles, basis, plus_ones=plus_ones, minus_ones=minus_ones, check=check)
+
+
+@entry(angles=VECTORS, basis=BASIS)
+def _from_angles(call: Call, angles: Array, basis: Array, plus_ones: int, minus_ones: int) -> Array:
+    backend, n = call.backend, plus_ones + minus_ones + 2 * angles.shape[-1]
+    require_basis(call, basis, n)
+    call.require_room(n, n)
+    block = backend.run(spectrum.block_from_angles, angles, plus_ones=plus_ones, minus_ones=minus_ones)
+    return call.finish(backend.run(bases.from_block, block, basis))
+
+
+@overload
+def from_eigenvalues(
+    eigenvalues: HostData, *, basis: HostData | None = ..., check: bool = ...
+) -> NumPyArray: ...
+@overload
+def from_eigenvalues(
+    eigenvalues: ArrayOf[A] | Plain, *, basis: ArrayOf[A] | Plain | None = ..., check: bool = ...
+) -> A: ...
+def from_eigenvalues(eigenvalues: Data, *, basis: Data | None = None, check: bool = True) -> Array:
+    """Build a matrix with a whole given spectrum, as `eigvals` returns it.
+
+    >>> a = gds.from_eigenvalues([1j, -1, 1, -1j])
+    >>> np.allclose(a, gds.from_angles([np.pi / 2], minus_ones=1))
+    True
+
+    The result is that of `from_angles` with the angles in ascending order, so it does not
+    depend on the order given. Values within rounding of 1 or -1 count as exactly that.
+
+    Args:
+        eigenvalues: Real or complex, of shape `(..., n)`. They must lie on the unit
+            circle, include 1, and come with their conjugates.
+        basis: Ones bases of shape `(..., n, n)`; by default `ones_basis(n)`.
+        check: Whether to check values.
+
+    Returns:
+        Real matrices of shape `(..., n, n)`.
+    """
+    return _from_eigenvalues(eigenvalues, basis, check=check)
+
+
+@entry(eigenvalues=Operand(1, complex_ok=True, uncast=True, checks_itself=True), basis=BASIS)
+def _from_eigenvalues(call: Call, z: Array, basis: Array) -> Array:
+    backend, name, n = call.backend, "eigenvalues", z.shape[-1]
+    if n == 0:
+        raise ValueError(f"eigenvalues must include 1, got an empty spectrum of shape {tuple(z.shape)}")
+    re, im = backend.run(spectrum.parts, z, is_complex=backend.dtype_name(z.dtype).startswith("complex"))
+    call.require_finite(name, re, 1)
+    call.require_finite(name, im, 1)
+    require_basis(call, basis, n)
+    call.require_room(n, n)
+    tolerance = call.tolerance(name, n)
+    if call.check:
+        on_circle, paired, has_one, degrees = backend.run(spectrum.conditions, re, im, tolerance)
+        call.require(name, on_circle, "must lie on the unit circle", z, 1)
+        call.require(name, paired, "must each come with their conjugate", z, 1, "no conjugate for ")
+        call.require(name, has_one, "must include 1", degrees, label="a smallest angle in degrees of ")
+    block = backend.run(spectrum.block_from_eigenvalues, re, im, tolerance)
+    return call.finish(backend.run(bases.from_block, block, basis))

@@ -1,0 +1,69 @@
+"""The symmetric orthogonal g.d.s. matrices of order 3 (Algorithms 1 and 1a)."""
+
+from typing import Literal, overload
+
+from gds_array._arguments.call import Call
+from gds_array._arguments.operands import SCALARS
+from gds_array._core import symmetric
+from gds_array._dispatch.entry import entry
+from gds_array._typing import A, Array, ArrayOf, Data, HostData, NumPyArray
+
+
+@overload
+def symmetric_3x3(
+    z: HostData, *, root: Literal["larger", "smaller"] = ..., check: bool = ...
+) -> NumPyArray: ...
+@overload
+def symmetric_3x3(z: ArrayOf[A], *, root: Literal["larger", "smaller"] = ..., check: bool = ...) -> A: ...
+def symmetric_3x3(z: Data, *, root: Literal["larger", "smaller"] = "larger", check: bool = True) -> Array:
+    """Build the symmetric orthogonal g.d.s. matrix `[[x, y, z], [y, z, x], [z, x, y]]`.
+
+    >>> (3 * gds.symmetric_3x3(2 / 3)).round(12)
+    array([[ 2., -1.,  2.],
+           [-1.,  2.,  2.],
+           [ 2.,  2., -1.]])
+
+    Args:
+        z: Shape `(...)`, in [-1/3, 1].
+        root: Which root of the quadratic is x. "larger" is Algorithm 1; "smaller" gives
+            the matrix of Algorithm 1a, without its cancellation.
+        check: Whether to check values.
+
+    Returns:
+        Shape `(..., 3, 3)`.
+    """
+    if not isinstance(root, str) or root not in ("larger", "smaller"):
+        raise ValueError(f"root must be 'larger' or 'smaller', got {root!r}")
+    return _symmetric_3x3(z, method=root, check=check)
+
+
+@overload
+def symmetric_3x3_unstable(z: HostData, *, check: bool = ...) -> NumPyArray: ...
+@overload
+def symmetric_3x3_unstable(z: ArrayOf[A], *, check: bool = ...) -> A: ...
+def symmetric_3x3_unstable(z: Data, *, check: bool = True) -> Array:
+    """Run Algorithm 1a as printed, cancellation included, to reproduce the paper's Table 2.
+
+    >>> bool(gds.errors(gds.symmetric_3x3_unstable(1e-14)).orthogonality > 1e-4)
+    True
+
+    It loses all accuracy as z nears 0, and is not finite once 1 - z rounds to 1. For
+    anything else use `symmetric_3x3(z, root="smaller")`.
+
+    Args:
+        z: Shape `(...)`, in [-1/3, 1].
+        check: Whether to check values.
+
+    Returns:
+        Shape `(..., 3, 3)`.
+    """
+    return _symmetric_3x3(z, method="unstable", check=check)
+
+
+@entry(z=SCALARS)
+def _symmetric_3x3(call: Call, z: Array, method: str) -> Array:
+    call.require_room(3, 3)
+    a, inside = call.backend.run(symmetric.matrices, z, method=method, spacing=call.spacing("z"))
+    if call.check:
+        call.require("z", inside, "must lie in [-1/3, 1]", z)
+    return call.finish(a)

@@ -1,0 +1,45 @@
+"""A trainable orthogonal g.d.s. matrix."""
+
+from typing import overload
+
+from gds_array._arguments.call import Call
+from gds_array._arguments.operands import SQUARES
+from gds_array._dispatch import portable
+from gds_array._dispatch.entry import entry
+from gds_array._typing import A, Array, ArrayOf, Data, HostData, NumPyArray
+
+
+@overload
+def from_unconstrained(x: HostData, *, check: bool = ...) -> NumPyArray: ...
+@overload
+def from_unconstrained(x: ArrayOf[A], *, check: bool = ...) -> A: ...
+def from_unconstrained(x: Data, *, check: bool = True) -> Array:
+    """Map any square matrices smoothly to orthogonal g.d.s. matrices of determinant 1.
+
+    >>> gds.from_unconstrained(np.zeros((3, 3)))
+    array([[1., 0., 0.],
+           [0., 1., 0.],
+           [0., 0., 1.]])
+    >>> bool(gds.is_orthogonal_gds(gds.from_unconstrained(1e6 * np.tri(4, dtype=np.float32))))
+    True
+
+    The result is a product of reflectors, so it is orthogonal to rounding at any scale.
+    It depends on `x - x'` alone. Near zero it is I plus `x - x'` with row and column
+    means removed, so all `(n - 1) * (n - 2) / 2` directions can be learned.
+
+    It reaches no reflection, and it only approaches a null set of rotations, such as the
+    half-turn at n = 3, as x grows. For n up to 2 it is always the identity.
+
+    Args:
+        x: Shape `(..., n, n)`.
+        check: Whether to check that `x` is finite. Pass False in a training loop on a GPU.
+
+    Returns:
+        The same shape.
+    """
+    return _from_unconstrained(x, check=check)
+
+
+@entry(x=SQUARES)
+def _from_unconstrained(call: Call, x: Array) -> Array:
+    return call.finish(portable.from_unconstrained(call.backend, x))

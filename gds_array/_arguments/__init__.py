@@ -1,0 +1,1 @@
+"""Arrays, scalars, `rng` and memory: each converted and checked once."""

@@ -1,0 +1,106 @@
+"""The rules that every function with array arguments shares, written once."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gds_array._arguments import memory, operands
+from gds_array._arguments.errors import EntryError
+from gds_array._arguments.operands import Operand
+from gds_array._backends.base import Backend
+from gds_array._backends.operations import EPS
+from gds_array._typing import Array, Shape
+
+
+class Call:
+    """One call: converts and checks its array arguments, and hands its result back.
+
+    A failed value check raises when values can be read. Under tracing it is remembered,
+    and `finish` turns the matrices concerned into NaN.
+    """
+
+    #: The backend, for the dtype of the result.
+    backend: Backend
+    #: The arguments, converted and checked. An optional one that was left out is None.
+    arrays: list[Array]
+    #: The batch axes that they broadcast to.
+    batch: Shape
+
+    def __init__(
+        self, backend: Backend, declared: dict[str, Operand], values: Sequence[Any], check: bool
+    ) -> None:
+        self.check = check
+        self._valid: Array = None
+        self._rounded_to: dict[str, str | None] = {}
+        self.arrays = arrays = list(values)
+        given, batches, result = [], {}, None
+        for i, (name, operand) in enumerate(declared.items()):
+            if values[i] is None and operand.optional:
+                continue
+            arrays[i], kind = operands.convert(backend, name, operand, values[i])
+            self._rounded_to[name] = kind
+            if operand.rank is not None:
+                batches[name] = operands.batch_axes(name, operand, tuple(arrays[i].shape))
+            if kind != result and kind is not None and operand.sets_dtype:
+                result = kind if result is None else "float64" if "float64" in (kind, result) else "float32"
+            given.append((i, name, operand))
+        self.backend = backend = backend.using(result or backend.default_float())
+        self.batch = operands.broadcast(batches) if any(batches.values()) else ()
+        for i, name, operand in given:
+            # A broadcast view or a mapped file can be larger than memory.
+            memory.require_room(backend, arrays[i].shape, backend.working)
+            if not operand.uncast:
+                arrays[i] = backend.cast(arrays[i])
+            if check and not operand.checks_itself:
+                self.require_finite(name, arrays[i], operand.rank)
+
+    def rounded_to(self, name: str) -> str | None:
+        """The floating dtype that an argument came in; None for integers, and lists beside other arrays."""
+        return self._rounded_to[name]
+
+    def spacing(self, name: str) -> float:
+        """The relative spacing of an argument's values: its own dtype's, or else the working one's."""
+        return EPS[self._rounded_to[name] or self.backend.working]
+
+    def tolerance(self, name: str, n: int) -> float:
+        """The error that rounding explains in an n by n argument.
+
+        Storing it moves each row by about one spacing, and the n rows add in quadrature. It was
+        computed in float32 or better, by sums of n terms and a few dozen further steps.
+        """
+        stored = self.spacing(name)
+        return 2 * math.sqrt(n) * stored + (64 + 8 * n) * min(stored, EPS["float32"])
+
+    def require_finite(self, name: str, x: Array, rank: int | None, witness: Array = None) -> None:
+        """`witness` is a smaller array that is finite only if `x` is."""
+        backend = self.backend
+        witness = x if witness is None else witness
+        if self.check and not (backend.is_readable(witness) and backend.total_is_finite(witness)):
+            finite = backend.xp.isfinite(backend.constant(x))
+            rule = "must be finite, with no NaN, infinity or missing value"
+            self.require(name, finite, rule, x, x.ndim if rank is None else rank)
+
+    def require(self, name: str, ok: Array, rule: str, got: Array, rank: int = 0, label: str = "") -> None:
+        """Demand `ok`, which has the shape of `got`: the argument's batch axes and then `rank` more."""
+        backend, xp = self.backend, self.backend.xp
+        if not backend.is_readable(ok):
+            ok = xp.all(ok, axis=tuple(range(-rank, 0))) if rank else ok
+            self._valid = ok if self._valid is None else self._valid & ok
+        elif not backend.all_true(ok):
+            first = int(xp.argmin(xp.astype(xp.reshape(ok, (-1,)), xp.int8)))
+            index = tuple(int(i) for i in np.unravel_index(first, tuple(ok.shape)))
+            value = complex(xp.reshape(backend.constant(got), (-1,))[first])
+            raise EntryError(name, f"{rule}, got {label}{value if value.imag else value.real:.15g}", index)
+
+    def require_room(self, *axes: int, remedy: str = memory.SMALLER_BATCH) -> None:
+        """Refuse a result, with these axes after the batch, that cannot fit."""
+        memory.require_room(self.backend, self.batch + axes, self.backend.result, remedy)
+
+    def finish(self, result: Array, rank: int = 2) -> Array:
+        """A result with `rank` axes after the batch, in its dtype."""
+        backend = self.backend
+        if self._valid is not None:
+            result = backend.xp.where(self._valid[(..., *[None] * rank)], result, math.nan)
+        return backend.cast(result, backend.result)

@@ -1,0 +1,47 @@
+"""Turns anything given as `rng` into the 64-bit key of a sequence."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from gds_array._backends import registry
+from gds_array._backends.base import Backend
+from gds_array._typing import Key
+
+_KINDS = "None, an integer, a NumPy, torch or CuPy generator, a SeedSequence or a JAX key"
+
+
+def _from_seed(seed: Any) -> Key:
+    if isinstance(seed, (int, np.integer)) and not isinstance(seed, bool):
+        seed = int(seed)
+        if seed < 0:
+            raise ValueError(f"rng must not be negative, got {seed}")
+        if seed < 2**64:
+            return seed
+    if not isinstance(seed, np.random.SeedSequence):
+        if isinstance(seed, bool) or not isinstance(seed, (int, list, tuple, range, np.ndarray)):
+            raise TypeError(f"rng must be {_KINDS}, got {type(seed).__name__}")
+        try:
+            seed = np.random.SeedSequence(seed)
+        except (TypeError, ValueError):
+            raise TypeError(f"rng must be {_KINDS}, or hold non-negative integers, got {seed!r}") from None
+    high, low = seed.generate_state(2).tolist()
+    return high << 32 | low
+
+
+def key_for(backend: Backend, rng: Any) -> Key:
+    """The key for a draw on `backend`. A stateful generator advances."""
+    owner = registry.owner_of_generator(rng)
+    if owner is None and rng is not None:
+        return _from_seed(rng)
+    if not backend.traces_host_code and (owner is None or owner.has_stateful_generators):
+        # A key that is drawn on the host while code is traced would be baked into the graph.
+        complaint = registry.repeated_draws()
+        if complaint:
+            raise TypeError(complaint.format("None" if rng is None else f"a {type(rng).__name__}"))
+    if owner is not None:
+        return owner.key_from(rng, backend)
+    if backend.traces_host_code:  # only a draw inside the graph is fresh on every run
+        return backend.key_from(None, backend)
+    return int.from_bytes(os.urandom(8))

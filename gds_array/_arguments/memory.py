@@ -1,0 +1,25 @@
+"""Refuses an array that cannot fit, before the system starts swapping or kills us."""
+
+import math
+from decimal import Decimal
+
+from gds_array import _tuning
+from gds_array._backends.base import Backend
+from gds_array._typing import Shape
+
+_ITEMSIZE = {"float64": 8, "float32": 4, "float16": 2, "bfloat16": 2}
+SMALLER_BATCH = "work on a smaller batch at a time, or pass a Dask array"
+
+
+def require_room(backend: Backend, shape: Shape, dtype: str, remedy: str = SMALLER_BATCH) -> None:
+    size = math.prod(shape) * _ITEMSIZE[dtype]
+    if backend.mode == "traced" or size <= _tuning.ALWAYS_FITS:
+        return  # a graph may be meant for another machine, or never store the array whole
+    if size > backend.capacity():
+        gigabytes = format(
+            Decimal(size) / 10**9, ",.1f" if size < 10**21 else ".1e"
+        )  # a float could overflow
+        raise MemoryError(
+            f"a {dtype} array of shape {tuple(shape)} needs {gigabytes} GB, "
+            f"but the device has {backend.capacity() / 1e9:,.1f} GB; {remedy}"
+        )

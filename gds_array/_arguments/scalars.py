@@ -1,0 +1,58 @@
+"""Checks of the arguments that are not arrays."""
+
+import operator
+from typing import Any
+
+import numpy as np
+
+from gds_array._typing import Shape
+
+
+def _as_integer(name: str, value: Any) -> int:
+    if isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    try:
+        return value if isinstance(value, int) else operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer (a static one under tracing), got {value!r}") from None
+
+
+def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
+    number = value if type(value) is int else _as_integer(name, value)
+    if number < low:
+        raise ValueError(f"{name} must be at least {low}, got {number}")
+    if high is not None and number > high:
+        raise ValueError(f"{name} must be at most {high}, got {number}")
+    return number
+
+
+def real(name: str, value: Any, low: float, high: float, interval: str) -> float:
+    if (
+        isinstance(value, bool | str | bytes | complex)
+        or getattr(value, "ndim", 0) > 0
+        or not hasattr(type(value), "__float__")
+    ):
+        raise TypeError(f"{name} must be a real number, got {value!r}")
+    try:
+        number = float(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a real number (a static one under tracing), got {value!r}") from None
+    if not low <= number <= high:
+        raise ValueError(f"{name} must lie in {interval}, got {number}")
+    return number
+
+
+def batch_shape(size: Any) -> Shape:
+    if size is None:
+        return ()
+    lengths = size if isinstance(size, tuple | list) or getattr(size, "ndim", 0) == 1 else (size,)
+    return tuple(integer("size", length, 0) for length in lengths)
+
+
+def axis(value: Any, name: str, shape: Shape) -> int:
+    """An axis of the named array, counted from the front."""
+    if type(value) is int and 0 <= value < len(shape):
+        return value
+    if not shape:
+        raise ValueError(f"{name} must have an axis to work along, got shape ()")
+    return integer("axis", value, -len(shape), len(shape) - 1) % len(shape)

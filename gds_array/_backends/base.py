@@ -1,0 +1,103 @@
+"""The class that every backend extends. By itself it serves any standard library."""
+
+import functools
+from typing import Any, Self
+
+import array_api_extra as xpx
+
+from gds_array._backends.execution import Execution, Mode
+from gds_array._backends.operations import EPS
+from gds_array._typing import Array, Device, DType, Key
+
+
+class Backend(Execution):
+    """A library, bound to a device and to the dtype of the results.
+
+    Instances never change and are shared between calls, so finding one is a look-up.
+    `_core` sees only their `Operations`.
+    """
+
+    #: Whether a fresh key can be drawn, and a list converted, inside the graph being traced.
+    traces_host_code = False
+    #: Whether its `rng` objects advance when a key is taken.
+    has_stateful_generators = True
+    #: What to add to the refusal of a dtype that `supports` denies.
+    dtype_hint = ""
+
+    def __init__(self, xp: Any, placement: Device, mode: Mode = "eager", result: str = "float64") -> None:
+        self.xp, self.placement, self.mode = xp, placement, mode
+        self.device = placement
+        self.library: str = xp.__name__.removeprefix("array_api_compat.").split(".")[0]
+        self.on_cpu = self.library in ("numpy", "array_api_strict")
+        #: The name of the results' dtype. Half precision is computed in float32.
+        self.result = result
+        self.working = "float64" if result == "float64" else "float32"
+        self.dtype, self.eps = self.dtype_named(self.working), EPS[self.working]
+        self._siblings: dict[str, Self] = {}
+
+    # Finding an instance.
+
+    @classmethod
+    def on(cls, device: Device, module: Any = None) -> Self:
+        """The backend for a user's `device` and `xp` arguments."""
+        return cls(module, device)
+
+    @classmethod
+    def of(cls, arrays: dict[str, Array]) -> Self:
+        """The backend for these arguments, all of this library."""
+        (first, array), *others = arrays.items()
+        for name, other in others:
+            if other.device != array.device:
+                raise ValueError(
+                    f"{name} must be on the same device as {first}, {array.device}, got {other.device}"
+                )
+        return cls.on(array.device, array.__array_namespace__() if cls is Backend else None)
+
+    @classmethod
+    @functools.lru_cache(maxsize=256)
+    def shared(cls, xp: Any, placement: Device, mode: Mode = "eager") -> Self:
+        return cls(xp, placement, mode)
+
+    def using(self, result: str) -> Self:
+        """This backend for results of the named dtype."""
+        if result == self.result:
+            return self
+        if result not in self._siblings:
+            self._siblings[result] = type(self)(self.xp, self.placement, self.mode, result)
+        return self._siblings[result]
+
+    def widest(self) -> Self:
+        return self.using("float64" if self.supports("float64") else "float32")
+
+    @classmethod
+    def parse_device(cls, text: str | None, _dtype: str | None) -> Device:
+        """The device that a command line names, made ready for that dtype."""
+        return text or "cpu"
+
+    # Dtypes.
+
+    def dtype_name(self, dtype: DType) -> str:
+        return str(dtype).split(".")[-1]
+
+    def default_float(self) -> str:
+        return self.dtype_name(xpx.default_dtype(self.xp, device=self.device))
+
+    def supports(self, name: str) -> bool:
+        return name in self.xp.__array_namespace_info__().dtypes(device=self.device)
+
+    # The library's own sources of randomness, as listed in the registry.
+
+    @classmethod
+    def key_from(cls, rng: Any, consumer: "Backend") -> Key:
+        """The key for a draw on `consumer`. A stateful generator advances."""
+        raise NotImplementedError
+
+    @classmethod
+    def device_of(cls, _rng: Any) -> Device:
+        """The device that a generator is tied to, if any."""
+        return None
+
+    @classmethod
+    def repeated_draws(cls) -> str | None:
+        """Why this library would now replay any fresh draw, even another library's, and the remedy."""
+        return None

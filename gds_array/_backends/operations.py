@@ -1,0 +1,123 @@
+"""The array operations that `_core` uses beside the standard namespace."""
+
+from typing import Any
+
+from gds_array import _tuning
+from gds_array._typing import Array, Device, DType, Shape
+
+#: The floating dtypes, by their names, which are the same in every library.
+EPS = {"float64": 2.0**-52, "float32": 2.0**-23, "float16": 2.0**-10, "bfloat16": 2.0**-7}
+
+
+class Operations:
+    """What the standard leaves open, or what some library does much better in its own way.
+
+    `xp` is the library's plain Array API namespace. The methods here are written against it,
+    and a backend overrides those that its library needs to.
+    """
+
+    xp: Any
+    #: Where new arrays go.
+    device: Device
+    #: The name of the dtype that is computed in, float32 or float64; that dtype; its spacing at 1.
+    working: str
+    dtype: DType
+    eps: float
+    #: The most panels that a product of reflectors is split into.
+    most_panels = _tuning.MOST_PANELS
+    #: Whether `solve_upper` is there. Most libraries' solvers would wait for the device.
+    solves_triangles = False
+
+    def dtype_named(self, name: str) -> DType:
+        return getattr(self.xp, name)
+
+    def cast(self, x: Array, name: str | None = None) -> Array:
+        """`x` in the named dtype, by default the working one. It is copied only if it must be."""
+        return self.xp.astype(x, self.dtype_named(name or self.working), copy=False)
+
+    def constant(self, x: Array) -> Array:
+        """`x`, hidden from differentiation."""
+        return x
+
+    # New arrays get the working dtype and the call's device, so that no function can lose either.
+
+    def asarray(self, values: Any, dtype: DType = None) -> Array:
+        return self.xp.asarray(values, dtype=self.dtype if dtype is None else dtype, device=self.device)
+
+    def empty(self, shape: Shape, dtype: DType = None) -> Array:
+        return self.xp.empty(shape, dtype=self.dtype if dtype is None else dtype, device=self.device)
+
+    def zeros(self, shape: Shape) -> Array:
+        return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def ones(self, shape: Shape) -> Array:
+        return self.xp.ones(shape, dtype=self.dtype, device=self.device)
+
+    def eye(self, rows: int, columns: int | None = None, k: int = 0) -> Array:
+        # By comparison, since not every library's own takes an offset.
+        diagonals = self.arange(rows if columns is None else columns) - self.arange(rows)[:, None]
+        return self.cast(diagonals == k)
+
+    def arange(self, *bounds: int, dtype: DType = None) -> Array:
+        """Indices: int32 by default."""
+        return self.xp.arange(*bounds, dtype=self.xp.int32 if dtype is None else dtype, device=self.device)
+
+    # 32-bit words, for the random stream.
+
+    @property
+    def word(self) -> DType:
+        return self.xp.uint32
+
+    def words(self, values: Any) -> Array:
+        """A vector of words, from integers below 2**32."""
+        return self.asarray(values, self.word)
+
+    def shift_right(self, x: Array, bits: int) -> Array:
+        """The logical shift, which brings in zeros."""
+        return x >> bits
+
+    # Arithmetic and indexing.
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        """The product at the dtype's full precision, whatever the user allows their own products."""
+        return self.xp.matmul(a, b)
+
+    def dots(self, a: Array, b: Array) -> Array:
+        """Accurate dot products along the last axis."""
+        return self.xp.sum(a * b, axis=-1)
+
+    def multiply_add(self, a: Array, b: Array, c: Array) -> Array:
+        return a * b + c
+
+    def add_to(self, x: Array, span: slice, block: Array) -> Array:
+        """`x` with `block` added in the rows and columns `span`. This may overwrite `x`."""
+        span = slice(*span.indices(x.shape[-1]))
+        x[..., span, span] += block
+        return x
+
+    def gather(self, x: Array, indices: Array) -> Array:
+        """Entries of the last axis, for indices known to be in range."""
+        return self.xp.take(x, indices, axis=-1)
+
+    def move_axis(self, x: Array, source: int, destination: int) -> Array:
+        return self.xp.moveaxis(x, source, destination)
+
+    def unstack(self, x: Array) -> Any:
+        """The subarrays along the first axis."""
+        return self.xp.unstack(x)
+
+    # Factorisations. A library may offer a cheaper form, or one that does not wait for the device.
+
+    def inverse(self, x: Array) -> Array:
+        return self.xp.linalg.inv(x)
+
+    def cholesky(self, x: Array) -> Array:
+        return self.xp.linalg.cholesky(x)
+
+    def triangular_factor(self, x: Array) -> Array:
+        """The R of a reduced QR."""
+        return self.xp.linalg.qr(x)[1]
+
+    def solve_upper(self, upper: Array, b: Array) -> Array:
+        """The solution of `upper @ x = b`. Entries below the diagonal are not read."""
+        raise NotImplementedError

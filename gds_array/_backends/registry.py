@@ -1,0 +1,138 @@
+"""Finds the backend for arrays, a module or a generator. A library loads only if the user has it."""
+
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gds_array._backends.base import Backend
+from gds_array._backends.numpy import HOST, Dask, NumPy
+
+
+class Library(NamedTuple):
+    #: The module that users pass as `xp`, and the name of its array type there.
+    module: str
+    array_type: str
+    #: The types that it takes as `rng`, each as a module and a name in it.
+    generator_types: tuple[tuple[str, str], ...]
+    #: The extra of this package that installs it.
+    extra: str
+    #: Imports the backend: by a statement, which torch.compile can follow, and not by `from`, which is slow.
+    backend: Callable[[], type[Backend]]
+    #: Whether it can replay Python code, so that every fresh draw must ask its `repeated_draws`.
+    replays: bool = False
+
+
+def _torch() -> type[Backend]:
+    import gds_array._backends.torch as module
+
+    return module.Torch
+
+
+def _jax() -> type[Backend]:
+    import gds_array._backends.jax as module
+
+    return module.Jax
+
+
+def _cupy() -> type[Backend]:
+    import gds_array._backends.cupy as module
+
+    return module.CuPy
+
+
+_NUMPY_GENERATORS = tuple(("numpy.random", name) for name in ("Generator", "BitGenerator", "RandomState"))
+_TORCH_GENERATORS = ("torch", "Generator"), ("gds_array._backends.torch", "SeedTensor")
+_CUPY_GENERATORS = ("cupy.random", "Generator"), ("cupy.random", "RandomState")
+
+LIBRARIES = {
+    "numpy": Library("numpy", "ndarray", _NUMPY_GENERATORS, "", lambda: NumPy),
+    "torch": Library("torch", "Tensor", _TORCH_GENERATORS, "torch", _torch),
+    "jax": Library("jax.numpy", "ndarray", (("jax.numpy", "ndarray"),), "jax", _jax, replays=True),
+    "cupy": Library("cupy", "ndarray", _CUPY_GENERATORS, "cuda12 or cuda13", _cupy),
+    "dask": Library("dask.array", "Array", (), "dask", lambda: Dask),
+}
+_REPLAYING = [library for library in LIBRARIES.values() if library.replays]
+
+
+def _is_instance(value: Any, module: str, name: str) -> bool:
+    """`isinstance`, without importing the type's module. If that is not loaded, it has no instances."""
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name, ()))
+
+
+def backend_class(library: str) -> type[Backend]:
+    """The library's tuned backend, or else the one for any standard library."""
+    return LIBRARIES[library].backend() if library in LIBRARIES else Backend
+
+
+def library_of_module(module: Any) -> str:
+    name = getattr(module, "__name__", None)
+    if isinstance(name, str):
+        library = name.removeprefix("array_api_compat.").split(".")[0]
+        if library in LIBRARIES or hasattr(module, "__array_api_version__"):
+            return library
+    raise TypeError(f"xp must be an array module such as numpy, torch or jax.numpy, got {module!r}")
+
+
+def library_of_array(value: Any) -> str | None:
+    """The library that `value` belongs to; None for lists and scalars, which suit any."""
+    if type(value) is np.ndarray:
+        return "numpy"
+    if value is None or isinstance(value, (int, float, complex, list, tuple, range, str)):
+        return None
+    for name, library in LIBRARIES.items():
+        if _is_instance(value, library.module, library.array_type):
+            return name
+    if isinstance(value, np.generic) or not hasattr(value, "__array_namespace__"):
+        return "numpy"
+    return library_of_module(value.__array_namespace__())
+
+
+def owner_of_generator(rng: Any) -> type[Backend] | None:
+    """The backend of the library that `rng` belongs to; None for seeds, which suit any."""
+    if type(rng) is np.random.Generator:
+        return NumPy
+    if rng is None or isinstance(rng, int):
+        return None
+    for library in LIBRARIES.values():
+        for module, name in library.generator_types:
+            if _is_instance(rng, module, name):
+                return library.backend()
+    return None
+
+
+def repeated_draws() -> str | None:
+    """The complaint of any loaded library that would now replay a fresh draw."""
+    for library in _REPLAYING:
+        # A module that another thread is still importing may lack its array type.
+        if library.module in sys.modules and hasattr(sys.modules[library.module], library.array_type):
+            complaint = library.backend().repeated_draws()
+            if complaint:
+                return complaint
+    return None
+
+
+def for_arrays(names: Iterable[str], values: Sequence[Any]) -> Backend:
+    """The backend that the named arguments share."""
+    for value in values:
+        if type(value) is not np.ndarray and value is not None:
+            break
+    else:
+        return HOST
+    groups: dict[str, dict[str, Any]] = {}
+    for name, value in zip(names, values, strict=True):
+        library = library_of_array(value)
+        if library is not None:
+            groups.setdefault(library, {})[name] = value
+    if not groups:
+        return HOST
+    if "dask" in groups:  # it checks its companions itself, since NumPy arrays may be among them
+        return Dask.on(None)
+    library, *others = groups
+    if others:
+        first, name = next(iter(groups[library])), next(iter(groups[others[0]]))
+        raise TypeError(
+            f"{name} must come from the same library as {first}, {library}, got an array of {others[0]}"
+        )
+    return backend_class(library).of(groups[library])

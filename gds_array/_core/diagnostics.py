@@ -1,0 +1,36 @@
+"""How far matrices of shape (..., n, n) are from being orthogonal and g.d.s."""
+
+import math
+
+from gds_array._backends.operations import Operations
+from gds_array._core import norms
+from gds_array._typing import Array
+
+
+def sum_errors(ops: Operations, a: Array) -> tuple[Array, Array]:
+    """The 2-norms of A e - e and A'e - e."""
+    ones = ops.ones((a.shape[-1],))  # a plain sum down the columns would add errors of its own
+    return norms.norm(ops, ops.matmul(a, ones) - 1, -1), norms.norm(ops, ops.matmul(ones, a) - 1, -1)
+
+
+def sum_error(ops: Operations, a: Array, relative: bool) -> Array:
+    """The larger of the two. If `relative`, entries larger than an orthogonal matrix's scale it down."""
+    xp, a = ops.xp, ops.constant(a)
+    error = xp.maximum(*sum_errors(ops, a))
+    if not relative:
+        return error
+    size = norms.norm(ops, a, (-2, -1)) / math.sqrt(a.shape[-1])
+    return error / xp.maximum(size, ops.ones(()))
+
+
+def errors(ops: Operations, a: Array) -> tuple[Array, Array, Array]:
+    """The spectral norm of A'A - I, and the two `sum_errors`."""
+    xp = ops.xp
+    residual, blank = norms.without_nan(ops, ops.matmul(a.mT, a) - ops.eye(a.shape[-1]))
+    orthogonality = xp.max(xp.abs(xp.linalg.eigvalsh(residual)), axis=-1) + blank
+    return orthogonality, *sum_errors(ops, a)
+
+
+def worst_error(ops: Operations, a: Array) -> Array:
+    orthogonality, rows, columns = errors(ops, ops.constant(a))
+    return ops.xp.maximum(orthogonality, ops.xp.maximum(rows, columns))

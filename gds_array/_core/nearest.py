@@ -1,0 +1,20 @@
+"""The nearest g.d.s. matrices in the Frobenius norm.
+
+A ones basis keeps that norm, and in it a g.d.s. matrix is free only in its block. So the
+nearest one keeps the block of `a`, and the nearest orthogonal one takes that block's polar factor.
+"""
+
+from gds_array._backends.operations import Operations
+from gds_array._core import basis, norms, polar
+from gds_array._typing import Array
+
+
+def gds(ops: Operations, a: Array) -> Array:
+    return basis.embed(ops, basis.extract(ops, a))
+
+
+def orthogonal(ops: Operations, a: Array, differentiable: bool) -> Array:
+    block = basis.extract(ops, a / norms.magnitude(ops, a, (-2, -1)))  # (..., n - 1, n - 1)
+    if 0 not in block.shape:
+        block = polar.orthogonal_factor(ops, block, differentiable)
+    return basis.embed(ops, block)

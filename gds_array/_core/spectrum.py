@@ -1,0 +1,89 @@
+"""Blocks with prescribed eigenvalues (Algorithm 4): ones, then minus ones, then turns of planes."""
+
+import math
+from typing import NamedTuple
+
+from gds_array._backends.operations import Operations
+from gds_array._typing import Array
+
+# Stand-ins for angles in [0, pi], chosen for where they sort.
+_PLUS_ONE, _MINUS_ONE, _ABSENT = -2.0, -1.0, 4.0
+
+
+def _interleave(ops: Operations, even: Array, odd: Array) -> Array:
+    return ops.xp.reshape(ops.xp.stack([even, odd], axis=-1), (*even.shape[:-1], 2 * even.shape[-1]))
+
+
+def _tridiagonal(ops: Operations, cosines: Array, sines: Array) -> Array:
+    """`cosines` on the diagonal, sine i at (i, i + 1) and its negative at (i + 1, i)."""
+    size = cosines.shape[-1]
+    upper = sines[..., None] * ops.eye(size, k=1)
+    return cosines[..., None] * ops.eye(size) + (upper - upper.mT)
+
+
+def block_from_angles(ops: Operations, angles: Array, plus_ones: int, minus_ones: int) -> Array:
+    """The block, which lacks the first of the `plus_ones`."""
+    xp, batch = ops.xp, angles.shape[:-1]
+    cos, sin = xp.cos(angles), xp.sin(angles)
+    real = xp.concat([ops.ones((*batch, plus_ones - 1)), -ops.ones((*batch, minus_ones))], axis=-1)
+    cosines = xp.concat([real, _interleave(ops, cos, cos)], axis=-1)  # (..., n - 1)
+    sines = xp.concat([xp.zeros_like(real), _interleave(ops, sin, xp.zeros_like(sin))], axis=-1)
+    return _tridiagonal(ops, cosines, sines)
+
+
+def parts(ops: Operations, z: Array, is_complex: bool) -> tuple[Array, Array]:
+    """The real and the imaginary part, in the working dtype."""
+    if is_complex:
+        return ops.cast(ops.xp.real(z)), ops.cast(ops.xp.imag(z))
+    return ops.cast(z), ops.zeros(z.shape)
+
+
+class Spectrum(NamedTuple):
+    """Eigenvalues by where they lie on the unit circle. Each field has shape (..., n)."""
+
+    #: From 0 to pi, so conjugates have the same.
+    angle: Array
+    above: Array
+    below: Array
+    plus_one: Array
+    minus_one: Array
+
+
+def classify(ops: Operations, re: Array, im: Array, tolerance: float) -> Spectrum:
+    above, below = im > tolerance, im < -tolerance
+    real = ~(above | below)
+    return Spectrum(ops.xp.atan2(ops.xp.abs(im), re), above, below, real & (re > 0), real & (re <= 0))
+
+
+def conditions(ops: Operations, re: Array, im: Array, tolerance: float) -> tuple[Array, ...]:
+    """What makes a valid spectrum.
+
+    Returns whether each eigenvalue is on the circle, whether each has its conjugate, whether 1
+    is among them, and their smallest angle in degrees.
+    """
+    xp, re, im = ops.xp, ops.constant(re), ops.constant(im)
+    angle, above, below, plus_one, _ = classify(ops, re, im, tolerance)
+    on_circle = xp.abs(xp.hypot(re, im) - 1) <= tolerance
+    # The eigenvalue to blame is the one at which the sorted halves first differ.
+    upper = xp.sort(xp.where(above, angle, _ABSENT), axis=-1)
+    lower = xp.sort(xp.where(below, angle, _ABSENT), axis=-1)
+    extra_upper = xp.min(xp.where(upper < lower - tolerance, upper, _ABSENT), axis=-1, keepdims=True)
+    extra_lower = xp.min(xp.where(lower < upper - tolerance, lower, _ABSENT), axis=-1, keepdims=True)
+    lonely = xp.where(
+        extra_upper < extra_lower, above & (angle == extra_upper), below & (angle == extra_lower)
+    )
+    return on_circle, ~lonely, xp.any(plus_one, axis=-1), xp.min(angle, axis=-1) * (180 / math.pi)
+
+
+def block_from_eigenvalues(ops: Operations, re: Array, im: Array, tolerance: float) -> Array:
+    """Sorting puts the ones first, then the minus ones, then conjugates side by side."""
+    xp, spectrum = ops.xp, classify(ops, re, im, tolerance)
+    order = xp.where(spectrum.plus_one, _PLUS_ONE, xp.where(spectrum.minus_one, _MINUS_ONE, spectrum.angle))
+    order = xp.sort(order, axis=-1)
+    # The pairs come last, so they can be counted from the end.
+    first_of_pair = (ops.arange(order.shape[-1], 0, -1) % 2 == 0) & (order >= 0)
+    partner = xp.where(first_of_pair, xp.roll(order, -1, axis=-1), xp.roll(order, 1, axis=-1))
+    angle = (order + partner) / 2
+    cosines = xp.where(order == _PLUS_ONE, 1.0, xp.where(order == _MINUS_ONE, -1.0, xp.cos(angle)))
+    sines = xp.where(first_of_pair, xp.sin(angle), 0.0)
+    return _tridiagonal(ops, cosines[..., 1:], sines[..., 1:])

@@ -1,0 +1,33 @@
+"""Results that follow no array argument: made on one device, on several, or chunk by chunk."""
+
+from gds_array._backends.base import Backend
+from gds_array._backends.numpy import HOST
+from gds_array._core import basis
+from gds_array._core.sequence import Matrices, Stretch
+from gds_array._dispatch import draws, paths
+from gds_array._typing import Array
+
+
+def random_matrices(backend: Backend, stretch: Stretch, item: Matrices, max_angle: float | None) -> Array:
+    if paths.choose(backend) == "dask":
+        from gds_array._dispatch import dask
+
+        return dask.random_matrices(backend.result, stretch, item, max_angle)
+    if backend.sharded:
+        from gds_array._dispatch import jax_sharding
+
+        return jax_sharding.random_matrices(backend, stretch, item, max_angle)
+    return backend.place(draws.matrices(backend, stretch, item, max_angle))
+
+
+def _host_ones_basis(n: int, dtype: str) -> Array:
+    return ones_basis(HOST.using(dtype), n)
+
+
+def ones_basis(backend: Backend, n: int) -> Array:
+    if paths.choose(backend) == "dask":
+        from gds_array._dispatch import dask
+
+        return dask.one_chunk(_host_ones_basis, (n, backend.result), (n, n), backend.result)
+    with backend.scope():
+        return backend.place(backend.cast(backend.run(basis.dense, n=n), backend.result))

@@ -1,0 +1,71 @@
+"""The one place that decides which code runs, and the steps that have more than one implementation.
+
+The choice depends on the arguments and on what is installed, never on timing or earlier calls.
+"""
+
+import math
+from typing import Literal, TypeAlias
+
+from gds_array import _kernels, _tuning
+from gds_array._backends.base import Backend
+from gds_array._core.sequence import Item, Matrices, Stretch
+from gds_array._dispatch import portable, settings
+from gds_array._typing import Array
+
+#: "dask": a graph whose tasks choose again for their chunks.
+#: "operator": one opaque node of a traced graph, which chooses again when it runs.
+#: "kernel": compiled code that reads and writes memory directly.
+#: "portable": the Array API code of `_core`.
+Path: TypeAlias = Literal["dask", "operator", "kernel", "portable"]
+
+
+def choose(backend: Backend, *reads: Array, kernel_suits: bool = False, has_operator: bool = False) -> Path:
+    """The path for a step that `reads` these arrays, given which implementations it has."""
+    if backend.lazy:
+        return "dask"
+    if backend.mode != "eager":
+        return "operator" if has_operator and backend.has_operator else "portable"
+    if not (kernel_suits and settings.kernels_enabled()):
+        return "portable"
+    for array in reads:
+        if not backend.is_plain(array):
+            return "portable"
+    return "portable" if _kernels.load(backend.kernel_target) is None else "kernel"
+
+
+def choose_for_draw(backend: Backend, item: Item, stretch: Stretch) -> Path:
+    on_host = isinstance(stretch.key, int) and stretch.offsets is None
+    if backend.kernel_target != "cuda":
+        return choose(backend, kernel_suits=on_host and item.shape != (1, 1), has_operator=True)
+    n = item.n if isinstance(item, Matrices) else 0
+    path = choose(backend, kernel_suits=on_host and 1 < n <= _tuning.CUDA_DRAW, has_operator=True)
+    return "portable" if path == "kernel" and not _kernels.load("cuda").is_trusted(backend, n) else path
+
+
+def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
+    """The items of a stretch, in shape `(*stretch.size, *item.shape)` and the result's dtype."""
+    path = choose_for_draw(backend, item, stretch)
+    if path == "kernel":
+        return _kernels.load(backend.kernel_target).draw(backend, item, stretch)
+    if path == "operator":
+        from gds_array._dispatch import torch_operator
+
+        return torch_operator.draw(backend, item, stretch)
+    return portable.draw(backend, item, stretch)
+
+
+def describe_draw(backend: Backend, n: int) -> str:
+    """The path of uniform matrices, in the words of the manual."""
+    if choose_for_draw(backend, Matrices(n), Stretch(0, 0, ())) != "kernel":
+        return "portable"
+    return str(_kernels.load(backend.kernel_target).describe(n))
+
+
+def qr(backend: Backend, x: Array) -> tuple[Array, Array]:
+    """Householder QR of (..., m, n)."""
+    *batch, m, n = x.shape
+    suits = backend.on_cpu and 0 < m * n <= _tuning.KERNEL_QR_ENTRIES
+    suits = suits and math.prod(batch) >= _tuning.KERNEL_QR_COUNT
+    code = _kernels.load("cpu") if choose(backend, x, kernel_suits=suits) == "kernel" else portable
+    q, r = code.qr(backend, x)
+    return q, r

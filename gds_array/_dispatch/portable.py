@@ -1,0 +1,139 @@
+"""The portable path: picks the form of `_core`'s code that suits the size and the device, and tiles it."""
+
+import functools
+import math
+from collections.abc import Callable
+
+from gds_array import _tuning
+from gds_array._backends.base import Backend
+from gds_array._core import chart, frames, haar, householder, stream
+from gds_array._core.sequence import Item, Matrices, Normals, Stretch
+from gds_array._typing import Array, Shape
+
+_MOST_OFFSETS = 2**31  # they are int32 in torch
+
+
+def _tiled(
+    backend: Backend, function: Callable[[Array], tuple[Array, ...]], x: Array, axis: int = 0
+) -> tuple[Array, ...]:
+    """`function(x)`, over as much of `axis` at a time as suits the device."""
+    # A compiler needs no tiles, and a backward pass would keep every tile's arrays anyway.
+    if backend.fuses or backend.needs_derivative(x):
+        return function(x)
+    tiles = math.prod(x.shape) // backend.tile
+    if tiles < _tuning.FEWEST_TILES:
+        return function(x)
+    return backend.in_tiles(function, x, -(-x.shape[axis] // (tiles // 2)), axis)
+
+
+# Draws.
+
+
+def _draws_at_once(backend: Backend, item: Item) -> int:
+    pairs = (item.n**2 // 4 if isinstance(item, Matrices) else item.length // 2) + 1
+    count = max(1, backend.tile // pairs)
+    if not backend.on_cpu:
+        return count
+    return max(count, min(_tuning.LARGE_DRAWS_AT_ONCE, _tuning.LARGE_DRAWS_TILES * backend.tile // pairs))
+
+
+def _draw(backend: Backend, key: Array, start: Array, offsets: Array, item: Item, size: Shape) -> Array:
+    if 0 in size or item.shape == (1, 1):
+        return backend.cast(backend.ones((*size, *item.shape)), backend.result)
+    if offsets is None:
+        offsets = backend.arange(math.prod(size), dtype=backend.word)
+    tile = None if backend.fuses else backend.tile
+    longest_chain = _tuning.CHAIN_DRAW_COMPILED if backend.fuses else _tuning.CHAIN_DRAW
+    layout = haar.fold(backend, item.n - 1) if isinstance(item, Matrices) and item.n > longest_chain else None
+
+    def make(offsets: Array) -> tuple[Array]:
+        subkeys = stream.subkeys(backend, key, start, offsets)
+        if isinstance(item, Normals):
+            items = stream.normals(backend, subkeys, item.length, tile)
+        elif layout is None:
+            items = haar.matrices_by_chain(backend, subkeys, item.n, item.det, tile)
+        else:
+            items = haar.matrices_from_panels(
+                backend, *haar.draw_panels(backend, subkeys, layout, item.det, tile)
+            )
+        return (backend.cast(items, backend.result),)
+
+    (items,) = backend.in_tiles(make, offsets, _draws_at_once(backend, item))
+    return backend.xp.reshape(items, (*size, *item.shape))
+
+
+def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
+    count = math.prod(stretch.size)
+    if stretch.offsets is None and count >= _MOST_OFFSETS:
+        raise ValueError(f"size must be below 2**31 on the portable path, got {count}; continue with start=")
+    with backend.scope():
+        key, start = (
+            backend.words(divmod(number, 2**32)) if isinstance(number, int) else number
+            for number in (stretch.key, stretch.start)
+        )
+        return backend.run(_draw, key, start, stretch.offsets, item=item, size=stretch.size)
+
+
+# QR.
+
+
+def works_across_batch(backend: Backend, count: int, m: int, n: int) -> bool:
+    """Whether working across the batch beats one solver call for each matrix."""
+    if backend.on_cpu:
+        return max(m, n) <= _largest_entrywise_qr(backend) and count >= _tuning.BATCHED_QR_COUNT
+    shorter, longer = _tuning.BATCHED_QR_ACCELERATOR
+    return count > 1 and min(m, n) <= shorter and max(m, n) <= longer
+
+
+def _largest_entrywise_qr(backend: Backend) -> int:
+    return _tuning.ENTRYWISE_QR if backend.on_cpu and not backend.fuses else _tuning.ENTRYWISE_QR_COMPILED
+
+
+def _qr_across_batch(backend: Backend, x: Array) -> tuple[Array, Array]:
+    xp, (*batch, m, n) = backend.xp, x.shape
+    form = (
+        householder.qr_entrywise if max(m, n) <= _largest_entrywise_qr(backend) else householder.qr_by_chain
+    )
+    q, r = _tiled(backend, functools.partial(form, backend), xp.reshape(x, (-1, m, n)))
+    return xp.reshape(q, (*batch, m, min(m, n))), xp.reshape(r, (*batch, min(m, n), n))
+
+
+def qr(backend: Backend, x: Array) -> tuple[Array, Array]:
+    *batch, m, n = x.shape
+    if 0 in x.shape:  # not every solver takes it; the products make new arrays
+        return x[..., : min(m, n)] * 1, x[..., : min(m, n), :] * 1
+    if works_across_batch(backend, math.prod(batch), m, n):
+        q, r = backend.run(_qr_across_batch, x)
+        return q, r
+    return householder.qr_by_library(backend, x, backend.needs_derivative(x))
+
+
+# The trainable map.
+
+
+def _chart(backend: Backend, x: Array) -> Array:
+    xp, n, count = backend.xp, x.shape[-1], math.prod(x.shape[:-2])
+    if n <= 2 or count == 0:
+        return backend.eye(n) + 0 * x  # the product gives it x's batch axes, and a gradient
+    in_bulk = not backend.fuses and count >= _tuning.ENTRYWISE_CHART_BULK_COUNT
+    if n > (_tuning.ENTRYWISE_CHART_BULK if in_bulk else _tuning.ENTRYWISE_CHART):
+        return chart.rotation_blocked(backend, x)
+    (a,) = _tiled(backend, functools.partial(chart.rotation_entrywise, backend), xp.reshape(x, (-1, n, n)))
+    return xp.reshape(a, x.shape)
+
+
+def from_unconstrained(backend: Backend, x: Array) -> Array:
+    return backend.run(_chart, x)
+
+
+# Rotating.
+
+
+def _multiply(backend: Backend, a: Array, table: Array) -> Array:
+    (turned,) = _tiled(backend, lambda columns: (frames.multiply(backend, a, columns),), table, axis=-1)
+    return turned
+
+
+def multiply(backend: Backend, a: Array, table: Array) -> Array:
+    """`frames.multiply`, on as many columns at a time as can be centred in cache."""
+    return backend.run(_multiply, a, table)

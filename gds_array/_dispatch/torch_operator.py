@@ -1,0 +1,58 @@
+"""A draw as one opaque operator: `torch.compile` would take minutes to trace the portable code.
+
+Exported programs name the operator and its schema, so both are frozen.
+"""
+
+import math
+
+import torch
+
+from gds_array._backends.base import Backend
+from gds_array._backends.torch import Torch
+from gds_array._core.sequence import Item, Matrices, Normals, Stretch
+from gds_array._dispatch import paths
+from gds_array._typing import Array
+
+_LIBRARY = torch.library.Library("gds_array", "DEF")
+# `key` and `start` are (high, low) words. `shape` is (count, n, n) for matrices, (count, length) for normals.
+_LIBRARY.define(
+    "draw(Tensor key, SymInt[] start, SymInt[] shape, SymInt det, ScalarType dtype, Device device) -> Tensor",
+    tags=(torch.Tag.pt2_compliant_tag,),
+)
+
+
+def _run(
+    key: Array, start: list[int], shape: list[int], det: int, dtype: torch.dtype, device: torch.device
+) -> Array:
+    backend = Torch.outside_graph(device)
+    item = Matrices(shape[1], det) if len(shape) == 3 else Normals(shape[1])
+    high, low = key.tolist()
+    stretch = Stretch(high << 32 | low, start[0] << 32 | start[1], (shape[0],))
+    out = paths.draw(backend.using(backend.dtype_name(dtype)), item, stretch)
+    # Inductor assumes a dense result that starts its storage.
+    return out.clone(memory_format=torch.contiguous_format) if out.storage_offset() else out.contiguous()
+
+
+def _fake(
+    _key: Array, _start: list[int], shape: list[int], _det: int, dtype: torch.dtype, device: torch.device
+) -> Array:
+    return torch.empty(shape, dtype=dtype, device=device)
+
+
+_LIBRARY.impl("draw", _run, "CompositeExplicitAutograd")
+torch.library.register_fake("gds_array::draw", _fake, lib=_LIBRARY)
+
+
+def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
+    key, start, size, _ = stretch
+    if not isinstance(key, torch.Tensor):
+        key = torch.tensor([key // 2**32, key % 2**32], dtype=torch.int64, device="cpu")
+    items = torch.ops.gds_array.draw(
+        key,
+        [start // 2**32, start % 2**32],
+        [math.prod(size), *item.shape],
+        item.det if isinstance(item, Matrices) else 0,
+        backend.dtype_named(backend.result),
+        backend.device,
+    )
+    return items.reshape(*size, *item.shape)

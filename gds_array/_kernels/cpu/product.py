@@ -1,0 +1,138 @@
+"""The twin of `_core.frames.multiply`: each lane of a vector is another column of the table.
+
+A block of columns is copied into scratch memory and centred there, so the table is read once.
+"""
+
+from typing import NamedTuple
+
+from gds_array import _tuning
+from gds_array._kernels.cpu.simd import Code, Memory, Operand, Value, Variable
+
+BLOCK = _tuning.PRODUCT_COLUMNS
+# A tile of the product is held in registers: twelve of the sixteen that AVX2 has.
+_TILE_ROWS, _TILE_REGISTERS = 4, 3
+
+
+def workspace(n: int) -> int:
+    """Reals of scratch memory: the means, the centred block and the product."""
+    return (1 + n + n) * BLOCK
+
+
+class Strided(NamedTuple):
+    """A matrix in memory, with the reals from one row, and from one column, to the next."""
+
+    memory: Memory
+    row_step: Value
+    column_step: Value
+
+    def from_column(self, column: Value) -> "Strided":
+        return self._replace(memory=self.memory.at(column * self.column_step))
+
+
+def _copy(code: Code, source: Strided, target: Strided, rows: Value, columns: Value) -> None:
+    by_rows = source.column_step.equals(1) & target.column_step.equals(1)
+    whole = (columns // code.lanes).where(by_rows, 0)  # vectors in a row
+    for i in code.range(0, rows):
+        old, new = (side.memory.at(i * side.row_step, code.lanes) for side in (source, target))
+        for j in code.range(0, whole):
+            new[j] = old[j]
+    for j in code.range(whole * code.lanes, columns):
+        old, new = (side.memory.at(j * side.column_step, 0) for side in (source, target))
+        for i in code.range(0, rows):
+            new[i * target.row_step] = old[i * source.row_step]
+
+
+def _strip(code: Code, block: Memory, row: Operand, column: Value) -> Memory:
+    return block.at(row * BLOCK + column, _TILE_REGISTERS * code.lanes)
+
+
+def _centre(
+    code: Code, source: Strided, block: Memory, means: Memory, n: Value, first: Operand, stop: Value
+) -> None:
+    """Centre the strips of contiguous rows from column `first` to `stop`, into `block`."""
+    strip = _TILE_REGISTERS * code.lanes
+    for column in code.range(first, stop, strip):
+        top, total = source.memory.at(column, strip)[0], Variable(code.zeros(strip))
+        for i in code.range(0, n):
+            shifted = source.memory.at(i * source.row_step + column, strip)[0] - top
+            _strip(code, block, i, column)[0] = shifted
+            total.value += shifted
+        mean = total.value * (1.0 / n.to(code.real))
+        for i in code.range(0, n):
+            _strip(code, block, i, column)[0] -= mean
+        _strip(code, means, 0, column)[0] = mean + top
+
+
+def _multiply(
+    code: Code,
+    a: Memory,
+    block: Memory,
+    means: Memory,
+    out: Strided,
+    source: Strided,
+    n: Value,
+    first: Operand,
+    stop: Value,
+) -> None:
+    """Write the strips of A block + means from column `first` to `stop`, to rows that are contiguous."""
+    lanes, registers = code.lanes, range(_TILE_REGISTERS)
+    for column in code.range(first, stop, _TILE_REGISTERS * lanes):
+        for top in code.range(0, n, _TILE_ROWS):
+            rows = [(top + r).at_most(n - 1) for r in range(_TILE_ROWS)]  # past the end, the last row again
+            for side, for_writing in ((source, False), (out, True)):
+                # The rows lie too far apart for the processor to foresee the next block.
+                for row in rows:
+                    ahead = side.memory.at(row * side.row_step + column + BLOCK).address
+                    for line in range(0, _TILE_REGISTERS * lanes * code.itemsize, 64):
+                        code.prefetch(ahead + line, for_writing=for_writing)
+            sums = [[Variable(code.zeros(lanes)) for _ in registers] for _ in rows]
+            for j in code.range(0, n):
+                entries = [block.at(j * BLOCK + column, lanes)[c] for c in registers]
+                for row, row_sums in zip(rows, sums, strict=True):
+                    for c in registers:
+                        row_sums[c].value += entries[c] * a[row * n + j]
+            for row, row_sums in zip(rows, sums, strict=True):
+                target = out.memory.at(row * out.row_step + column, lanes)
+                for c in registers:
+                    target[c] = row_sums[c].value + means.at(column, lanes)[c]
+
+
+def multiply(
+    code: Code,
+    *,
+    out: Memory,
+    out_row_step: Value,
+    out_column_step: Value,
+    table: Memory,
+    row_step: Value,
+    column_step: Value,
+    matrices: Memory,
+    count: Value,
+    n: Value,
+    columns: Value,
+    first: Value,
+    stop: Value,
+    work: Memory,
+) -> None:
+    """Multiply the table by each of `count` matrices. Item i is block `i // count` of copy `i % count`."""
+    means, steps = work, (code.index(BLOCK), code.index(1))
+    centred, product = Strided(work.at(BLOCK), *steps), Strided(work.at((1 + n) * BLOCK), *steps)
+    strip = _TILE_REGISTERS * code.lanes
+    for item in code.range(first, stop):
+        left = item // count * BLOCK
+        copy, width = item - item // count * count, (columns - left).at_most(BLOCK)
+        # Whole strips of contiguous rows are read and written in place, and the rest by way of scratch.
+        source, whole = Strided(table, row_step, column_step).from_column(left), width // strip * strip
+        with code.when(item.equals(first) | copy.equals(0)):
+            direct = whole.where(column_step.equals(1), 0)
+            for i in code.range(0, n):  # stale lanes of a ragged strip could be subnormal, and slow
+                _strip(code, centred.memory, i, (width - 1) // strip * strip)[0] = code.constant(0.0)
+            _copy(code, source.from_column(direct), centred.from_column(direct), n, width - direct)
+            _centre(code, source, centred.memory, means, n, 0, direct)
+            _centre(code, centred, centred.memory, means, n, direct, width)
+        a = matrices.at(copy * n * n)
+        target = Strided(out.at(copy * n * columns), out_row_step, out_column_step).from_column(left)
+        direct = whole.where(out_column_step.equals(1), 0)
+        _multiply(code, a, centred.memory, means, target, source, n, 0, direct)
+        _multiply(code, a, centred.memory, means, product, source, n, direct, width)
+        _copy(code, product.from_column(direct), target.from_column(direct), n, width - direct)

@@ -1,0 +1,111 @@
+"""Shares a CPU kernel's items among threads."""
+
+import contextlib
+import itertools
+import os
+import threading
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any, Protocol
+
+import numpy as np
+
+from gds_array import _tuning
+from gds_array._backends import machine
+from gds_array._backends.base import Backend
+
+_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_SPARE = 16  # reals in a cache line, at most: a kernel starts its scratch memory on one
+
+_only_one: ContextVar[bool] = ContextVar("only_one", default=False)
+
+
+class Kernel(Protocol):
+    dtype: Any
+
+    def run(self, arguments: dict[str, Any]) -> None: ...
+
+
+@contextlib.contextmanager
+def only_one() -> Iterator[None]:
+    """For callers that already run one task on each core."""
+    token = _only_one.set(True)
+    try:
+        yield
+    finally:
+        _only_one.reset(token)
+
+
+def _allowed(backend: Backend) -> int:
+    """The smallest of the usable cores and every limit that is set."""
+    if _only_one.get():
+        return 1
+    texts = [os.environ.get(name, "").split(",")[0].strip() for name in _VARIABLES]
+    limits = [machine.cores(), backend.thread_limit(), *(int(text) for text in texts if text.isdecimal())]
+    return min(limit for limit in limits if limit)
+
+
+def _tasks(count: int, entries: int, grain: int, threads: int) -> list[tuple[int, int]]:
+    """The bounds of the tasks, in the order in which they are to be taken.
+
+    Each thread's worth of items is cut up alone, and they take turns. So threads work far apart,
+    and do not fault in the same pages. Tasks get shorter, so that the threads finish together.
+    """
+    shortest, longest = _tuning.TASK_ENTRIES
+    region, regions = -(-count // (threads * grain)) * grain, []
+    for first in range(0, count, region):
+        bounds, stop = [first], min(count, first + region)
+        while bounds[-1] < stop:
+            share = max(shortest, min(longest, (stop - bounds[-1]) * entries // 2))
+            bounds.append(min(stop, bounds[-1] + -(-share // (entries * grain)) * grain))
+        regions.append(itertools.pairwise(bounds))
+    return [task for turn in itertools.zip_longest(*regions) for task in turn if task]
+
+
+class Job:
+    """A kernel and the size of its work. Launchers keep their jobs, since small calls repeat.
+
+    There are `count` items of about `entries` each, and a task is a multiple of `grain` items.
+    The kernel gets `sizes`, the arguments of `run`, its task's `first` and `stop`, and `work`,
+    which is `scratch` reals of its own.
+    """
+
+    def __init__(
+        self, kernel: Kernel, *, count: int, entries: int, scratch: int, grain: int = 1, sizes: dict[str, int]
+    ) -> None:
+        self.kernel, self.count, self.entries, self.grain = kernel, count, entries, grain
+        self.scratch = scratch + _SPARE
+        self.useful_threads = min(count, count * entries // _tuning.WORTH_A_THREAD)
+        self.sizes = {**sizes, "first": 0, "stop": count}
+
+    def run(self, backend: Backend, **arguments: Any) -> None:
+        arguments |= self.sizes
+        if self.useful_threads > 1:
+            self._share(min(self.useful_threads, _allowed(backend)), arguments)
+        else:
+            arguments["work"] = np.empty(self.scratch, self.kernel.dtype)
+            self.kernel.run(arguments)
+
+    def _share(self, threads: int, arguments: dict[str, Any]) -> None:
+        """Threads live for one call only, so there is no pool for a fork to break."""
+        pending = _tasks(self.count, self.entries, self.grain, threads)[::-1]
+
+        def serve(work: Any) -> None:
+            while True:
+                try:
+                    first, stop = pending.pop()
+                except IndexError:
+                    return
+                self.kernel.run({**arguments, "first": first, "stop": stop, "work": work})
+
+        own, *others = (np.empty(self.scratch, self.kernel.dtype) for _ in range(threads))
+        helpers = [threading.Thread(target=serve, args=(work,)) for work in others]
+        try:
+            for helper in helpers:
+                helper.start()
+            serve(own)
+        finally:
+            pending.clear()
+            for helper in helpers:
+                if helper.is_alive():
+                    helper.join()

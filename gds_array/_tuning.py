@@ -1,0 +1,114 @@
+"""Every tunable threshold, with its reason. Timings are from two AVX2 cores.
+
+None of these changes a result by more than rounding. The numbers that seeds and checkpoints
+depend on are elsewhere, in modules of `_core` that say they are frozen.
+"""
+
+# Tiles: how many entries a step of the portable code handles at once.
+
+#: NumPy's temporaries then stay in the second-level cache.
+CPU_TILE = 2**16
+#: A torch operation costs more to start, and may use threads.
+TORCH_CPU_TILE = 2**18
+#: XLA fuses the steps, so fewer temporaries share the cache.
+JAX_CPU_TILE = 2**17
+#: On an accelerator only memory limits a step.
+ACCELERATOR_TILE = 2**25
+#: Fewer tiles than this gain less than their joining costs.
+FEWEST_TILES = 4
+#: Large matrices outgrow the cache anyway, so a CPU draws this many together to share each step's start...
+LARGE_DRAWS_AT_ONCE = 4
+#: ...unless they would take more tiles than this.
+LARGE_DRAWS_TILES = 16
+#: Tiles' worth of copies that `rotate` makes at once, which bounds what it holds beside its result.
+COPY_TILES = 4
+#: Rows of a tall table that a CPU factors at once, to stay in cache...
+QR_BLOCK_ROWS = 1024
+#: ...but this many for each column, or the stacked triangles would be nearly as tall as the table.
+QR_BLOCK_ASPECT = 8
+#: Entries of the Yang-Baxter residual that exist at once: 32 MB in float64.
+RESIDUAL_ENTRIES = 2**22
+
+# The three forms of a product of reflectors. `entrywise` takes the most steps and the cheapest ones,
+# `blocked` the fewest and the dearest, and `chain` lies between. A compiler takes seconds over
+# long unrolled forms, and an accelerator pays for each launch, so both change form earlier.
+
+#: The largest n that is drawn by `chain`, and not `blocked`.
+CHAIN_DRAW = 16
+CHAIN_DRAW_COMPILED = 10
+#: The largest side that QR takes `entrywise`, and not by `chain`.
+ENTRYWISE_QR = 6
+ENTRYWISE_QR_COMPILED = 4
+#: On a CPU, LAPACK wins for fewer matrices than this, and for any too large for `entrywise`.
+BATCHED_QR_COUNT = 4096
+#: Elsewhere a solver call for each matrix loses, up to this shorter and longer side.
+BATCHED_QR_ACCELERATOR = (32, 256)
+#: The largest n that the trainable map takes `entrywise`, and not `blocked`...
+ENTRYWISE_CHART = 4
+#: ...or this n, when run eagerly on at least this many matrices.
+ENTRYWISE_CHART_BULK = 8
+ENTRYWISE_CHART_BULK_COUNT = 4096
+
+#: Reflectors in a panel of `blocked`. It doubles from the first while the panels are more than
+#: `FEW_PANELS`, up to the second, where products run at full speed.
+PANEL_WIDTHS = (8, 32)
+FEW_PANELS = 4
+#: Past this many panels they widen further, which bounds the launches on a GPU...
+MOST_PANELS = 12
+#: ...and JAX's time to compile.
+JAX_MOST_PANELS = 4
+#: The largest triangle that is inverted whole, by masked products. A larger one is halved first.
+WHOLE_TRIANGLE = 16
+
+# The CPU kernels.
+
+#: The largest n that is drawn with a matrix in each lane, by the bytes of a vector register.
+#: A tile of such matrices then fills the second-level cache.
+LANE_DRAW = {32: 56, 64: 40}
+#: Fewer matrices than this leave most lanes idle, so they go by strips...
+LANE_DRAW_COUNT = 8
+#: ...unless n is so small that the strips' padding costs more.
+LANE_DRAW_ALWAYS = 8
+#: The largest n that is drawn by strips. Past it a strip leaves the cache, and BLAS wins.
+STRIP_DRAW = 1536
+#: QR has a matrix in each lane, which beats LAPACK for this many matrices of up to this many entries.
+KERNEL_QR_COUNT = 1024
+KERNEL_QR_ENTRIES = 1024
+#: The largest n at which centring inside the product gains more than BLAS's own product does.
+KERNEL_PRODUCT = 128
+#: Columns that the product centres at once: long runs for the prefetcher, and still in cache.
+PRODUCT_COLUMNS = 96
+#: Entries for each thread: a few times what starting one costs.
+WORTH_A_THREAD = 2**17
+#: Entries in a thread's task: enough to hide the call, and few enough for Ctrl-C to feel immediate.
+TASK_ENTRIES = (2**14, 2**20)
+#: From this many entries a result starts on a cache line. Below it, finding one costs more than JAX's copy.
+ALIGNED_ENTRIES = 2**12
+
+# The CUDA kernel.
+
+#: The largest n: a column of float64 still fits in a thread's registers.
+CUDA_DRAW = 32
+#: The largest n at which a whole matrix does, so that one thread builds it.
+CUDA_SOLO_DRAW = 6
+#: Threads in a block: four warps, whose tiles still fit in shared memory.
+CUDA_BLOCK = 128
+
+# Memory and graphs.
+
+#: Bytes that fit on any device, so that small calls need not ask it.
+ALWAYS_FITS = 2**26
+#: Up to this many entries BLAS sums squares faster than NumPy sums. Past it OpenBLAS would wake its
+#: threads, whose spinning then halves the speed of ours.
+BLAS_CHECK_ENTRIES = 10_000
+#: Entries of a table from which checking one row of its rotation saves more than taking the row costs.
+WITNESS_ENTRIES = 2**14
+#: Dask takes minutes and gigabytes to lay out more chunks than this.
+MOST_CHUNKS = 10**7
+#: Entries that the command line makes at once. On a CPU the allocator can then reuse the pages.
+COMMAND_CHUNK_CPU = 2**21
+COMMAND_CHUNK_ACCELERATOR = 2**26
+#: Entries whose errors the command line reports: a few milliseconds' worth.
+COMMAND_SAMPLE = 2**16
+#: The largest n at which it draws one matrix beforehand, untimed, at no cost worth noticing.
+COMMAND_WARM_UP = 64

@@ -1,0 +1,37 @@
+"""A user who has torch and JAX. A type checker must refuse the lines marked `# rejected`, and no others."""
+
+from typing import assert_type
+
+import jax
+import jax.numpy as jnp
+import torch
+from torch import Tensor
+
+import gds_array as gds
+
+tensor, parameter = torch.eye(4), torch.nn.Parameter(torch.eye(4))
+assert_type(gds.rotate(tensor, keep=[1, 2, 3, 4], rng=torch.Generator()), Tensor)
+assert_type(gds.from_unconstrained(parameter), Tensor)
+assert_type(gds.from_block([[1]], basis=tensor), Tensor)
+assert_type(gds.linalg.kron([[1]], tensor), Tensor)
+assert_type(gds.linalg.block_diag(tensor, [[1]], parameter), Tensor)
+assert_type(gds.linalg.qr(tensor).Q, Tensor)
+assert_type(gds.errors(tensor), gds.Errors[Tensor])
+assert_type(gds.is_orthogonal_gds(tensor), Tensor)
+assert_type(gds.random_orthogonal(4, rng=torch.Generator()), Tensor)
+named: Tensor = gds.random_orthogonal(4, rng=1, xp=torch, dtype=torch.float64)
+mixer: gds.nn.torch.Mixer = gds.nn.torch.Mixer(4, features=8)
+assert_type(gds.nn.torch.orthogonal_gds(torch.nn.Linear(4, 4)), torch.nn.Linear)
+
+array, key = jnp.eye(4), jax.random.key(0)
+assert_type(gds.rotate(array, rng=key), jax.Array)
+assert_type(gds.nearest_orthogonal(array), jax.Array)
+assert_type(gds.random_orthogonal(4, rng=key), jax.Array)
+assert_type(gds.nn.jax.initializer()(key, (4, 4)), jax.Array)
+assert_type(gds.nn.jax.apply_mixer(gds.nn.jax.init_mixer(4), array), jax.Array)
+
+gds.rotate(tensor).block_until_ready()  # rejected
+gds.rotate(array).backward()  # rejected
+gds.rotate(tensor, rng=tensor)  # rejected
+gds.nn.torch.Mixer("four")  # rejected
+print(gds.nn.torch.Blender)  # rejected
