@@ -96,18 +96,6 @@ def without_kernels(args, batch):
         yield row
 
 
-def single_calls(args):
-    from scipy.stats import ortho_group
-
-    rng, u = np.random.default_rng(0), gds.ones_basis(20)[:, 1:].copy()
-    pair = {
-        "gds_array": lambda: gds.random_orthogonal(20, rng=rng),
-        "SciPy": lambda: u @ ortho_group.rvs(19, random_state=rng) @ u.T + 1 / 20,
-    }
-    for name, seconds in harness.race(pair, args, lambda a: harness.require_valid(a, (20, 20)))[1].items():
-        yield f"one matrix at n=20, {name} (µs)", seconds * 1e6
-
-
 def new_processes(args):
     def timed(code, setup="", **variables):
         program = f"import time\n{setup}\nt = time.perf_counter()\n{code}\nprint(time.perf_counter() - t)"
@@ -190,7 +178,7 @@ def main():
     tables = headline(args, batch)
     tables["Sizes in between, nanoseconds"] = list(between(args, batch))
     tables["Kernels off: speed-up over the backend's own recipe"] = list(without_kernels(args, batch))
-    tables["Start-up and memory"] = harness.figures([*single_calls(args), *new_processes(args)])
+    tables["Start-up and memory"] = harness.figures(new_processes(args))
     harness.report(args.out, "generation", tables)
     plot(tables["Nanoseconds per matrix"], args.out / "generation.png")
 

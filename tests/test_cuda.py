@@ -223,6 +223,8 @@ def test_the_portable_path_calls_cupy_as_its_signatures_allow(monkeypatch):
         make()
     gds.linalg.qr(np.ones((2, 9, 9)))
     gds.random_orthogonal(4, det=1)
+    gds.linalg.qr(np.ones((2, 3, 3)))
+    gds.rotate(np.eye(5), keep=np.arange(5))
     with pytest.raises(ValueError, match="z must lie"):
         gds.symmetric_3x3([0, 2])
     assert len(seen) > 50

@@ -22,8 +22,9 @@ def matrices(
     z = xp.where(at_lower_end, -1 / 3, z)
     total = 1 - z  # of the two roots
     product = -z * total
-    # At that end the discriminant is zero, which a fused multiply-add would miss by a rounding.
-    radical = norms.root(ops, xp.where(at_lower_end, 0.0, total * (1 + 3 * z)))
+    # At that end the discriminant is zero, which a fused multiply-add misses by a rounding, either way.
+    discriminant = total * (1 + 3 * z)
+    radical = norms.root(ops, xp.where(at_lower_end | (inside & (discriminant < 0)), 0.0, discriminant))
     if method == "unstable":
         x = (total - radical) / 2
         y = xp.where(z == 0, total - x, product / xp.where((z == 0) | (z == 1), 1.0, x))
