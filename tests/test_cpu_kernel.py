@@ -17,6 +17,7 @@ import torch
 
 import gds_array as gds
 from gds_array import _tuning
+from gds_array._backends import machine
 from gds_array._backends.numpy import HOST
 from gds_array._core.sequence import Matrices, Normals, Stretch
 from gds_array._dispatch import paths, portable
@@ -113,7 +114,7 @@ def test_switches(monkeypatch):
 )
 def test_thread_count_obeys_variables_and_changes_no_bit(monkeypatch, variable):
     expected, started, start = gds.random_orthogonal(5, 100_001, rng=1), [], threading.Thread.start
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.setattr(machine, "cores", lambda: 8)
     monkeypatch.setattr(threading.Thread, "start", lambda self: started.append(start(self)))
     for name in ("OMP", "NUMBA", "OPENBLAS", "MKL"):
         monkeypatch.delenv(f"{name}_NUM_THREADS", raising=False)
@@ -161,8 +162,9 @@ print(bits, len(compiler.kernel(small.matrices, "float64").dispatcher.stats.cach
     assert hits == "0"
     assert python(code, **where) == f"{bits} 1"
     cache = tmp_path / "gds_array/_kernels/cpu/__pycache__"
-    next(cache.glob("*.nbi")).write_bytes(b"damaged")
-    assert python(code, **where) == f"{bits} 0"
+    for part in ("*.nbi", "*.nbc"):
+        next(cache.glob(part)).write_bytes(b"damaged")
+        assert [python(code, **where) for _ in range(2)] == [f"{bits} 0", f"{bits} 1"]
     shutil.rmtree(cache)
     cache.touch()
     assert python(code, **where) == f"{bits} 0"

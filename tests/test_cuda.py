@@ -1,6 +1,7 @@
 """What can be checked of the CUDA path without a GPU, and two tests that need one."""
 
 import contextlib
+import ctypes
 import functools
 import inspect
 import os
@@ -8,6 +9,7 @@ import re
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,12 +18,15 @@ import pytest
 import torch
 from cases import CASES
 from test_transforms import MAKERS
+from torch._subclasses import FakeTensorMode
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import gds_array as gds
 from gds_array import _tuning
 from gds_array._arguments import target
 from gds_array._backends import registry
-from gds_array._backends.numpy import NumPy
+from gds_array._backends.numpy import HOST, NumPy
+from gds_array._backends.torch import Torch
 from gds_array._core.sequence import Matrices, Stretch
 from gds_array._dispatch import paths, portable
 
@@ -166,6 +171,56 @@ def test_a_faulty_kernel_warns_once_and_falls_back(emulate, monkeypatch, old, ne
         results = [paths.draw(xp, Matrices(4), Stretch(1, 0, (5,))) for _ in range(2)]
     assert len(caught) == 1
     np.testing.assert_allclose(results, [gds.random_orthogonal(4, 5, rng=1)] * 2, atol=1e-14)
+
+
+def test_no_tracer_reaches_the_launch_with_memory_that_is_not_real(monkeypatch):
+    """Host tensors play the device's, and a stand-in for CuPy writes through the address that it is given."""
+    launches = []
+
+    def raw_kernel(*_, **__):
+        def run(_grid, _block, arguments):
+            address, seed, start, count, det = map(int, arguments)
+            a = portable.draw(HOST.using("float32"), Matrices(4, det), Stretch(seed, start, (count,)))
+            assert address != 0
+            ctypes.memmove(address, a.ctypes.data, a.nbytes)
+            launches.append(count)
+
+        return run
+
+    class OnCuda(Torch):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            self.kernel_target, self.on_cpu = "cuda", False
+
+        def cuda_index(self):
+            return 0
+
+        def cuda_buffer(self, shape):
+            out = torch.full(shape, torch.nan)
+            return out, out.data_ptr(), contextlib.nullcontext()
+
+    stand_in = SimpleNamespace(RawKernel=raw_kernel, cuda=SimpleNamespace(Device=contextlib.nullcontext))
+    monkeypatch.setattr(launch, "cupy", stand_in)
+    monkeypatch.setattr(launch, "_kernel", launch._kernel.__wrapped__)
+    monkeypatch.setattr(launch, "_verdicts", {})
+    monkeypatch.setattr("gds_array._backends.torch.Torch", OnCuda)
+    monkeypatch.setattr("gds_array._dispatch.torch_operator.Torch", OnCuda)
+    x, a = torch.eye(4), torch.tensor(gds.random_orthogonal(4, rng=1, dtype="float32"))
+
+    def function(x):
+        return gds.rotate(x, rng=1)
+
+    with FakeTensorMode():
+        assert function(torch.eye(4)).shape == (4, 4)
+    assert not launches
+    torch.testing.assert_close(torch.func.grad(lambda x: function(x)[0].sum())(x), a[:1].T.expand(4, 4))
+    assert launch._verdicts == {(0, "float32", 4): True}
+    with warnings.catch_warnings(action="ignore"):
+        graphs = make_fx(function)(x), torch.jit.trace(function, x)
+    for graph in graphs:
+        launches.clear()
+        torch.testing.assert_close(graph(2 * x), 2 * a)
+        assert launches == [1]
 
 
 def test_torch_hands_over_its_current_stream(monkeypatch):

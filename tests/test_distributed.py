@@ -1,5 +1,6 @@
 """Dask, on a cluster of worker processes too, and JAX sharding."""
 
+import contextlib
 import os
 import re
 import signal
@@ -150,3 +151,38 @@ def test_results_stay_sharded():
     ):
         weight = gds.nn.jax.initializer()(jax.random.key(0), (8, 3, 3), out_sharding=PartitionSpec("a"))
     assert weight.addressable_shards[0].data.shape == (2, 3, 3)
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("staged", [False, True], ids=["eager", "jit"])
+def test_every_function_takes_explicit_mesh_axes(name, staged):
+    case, mesh = (
+        CASES[name],
+        jax.make_mesh((2,), ("a",), (jax.sharding.AxisType.Explicit,), devices=jax.devices("cpu")[:2]),
+    )
+    values = case.inputs(4) if case.batched else case.inputs()
+    spec = PartitionSpec("a") if case.batched else PartitionSpec(None, "a")
+    arrays = [
+        jax.device_put(x, NamedSharding(mesh, PartitionSpec() if i else spec)) for i, x in enumerate(values)
+    ]
+    with jax.set_mesh(mesh) if staged else contextlib.nullcontext():
+        found = jax.jit(lambda *arrays: case(*arrays))(*arrays) if staged else case(*arrays)  # noqa: PLW0108
+    same(found, case(*values), 1e-4)
+    assert all("a" in jax.typeof(x).sharding.spec for x in found)
+
+
+def test_draws_and_layers_inside_an_explicit_mesh():
+    mesh = jax.make_mesh((4,), ("a",), (jax.sharding.AxisType.Explicit,), devices=jax.devices("cpu"))
+    x, params = RNG(0).normal(size=(8, 4, 3)), {"weight": np.tri(4), "projection": np.tri(12, 16)}
+
+    def loss(params, x):
+        return gds.nn.jax.apply_mixer(params, x)[:, 0].sum()
+
+    expected = jax.grad(loss)(params, x), gds.random_orthogonal(12, 8, rng=1, max_angle=1)
+    with jax.set_mesh(mesh):
+        sharded = jax.device_put(x, PartitionSpec("a"))
+        for transform in (jax.jit, lambda function: function):
+            gradient = transform(jax.grad(loss))(params, sharded)
+            same([gradient["projection"]], [np.asarray(expected[0]["projection"])], 1e-4)
+            draw = transform(lambda key: gds.random_orthogonal(12, 8, rng=key, max_angle=1))
+            same([draw(jax.random.key(1))], expected[1:], 1e-4)

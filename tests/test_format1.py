@@ -170,3 +170,10 @@ def test_the_command_writes_the_same_file(tmp_path):
     stored, fresh = STORED / "command.npy", tmp_path / "a.npy"
     assert fresh.read_bytes()[:128] == stored.read_bytes()[:128]  # the header
     np.testing.assert_allclose(np.load(fresh), np.load(stored), atol=1e-6, strict=True)
+
+
+def test_a_stored_pointwise_convolution_becomes_a_matrix_over_its_channels():
+    """It was all ones, which is wrong, and its parameter could not be trained away from zero."""
+    layer = orthogonal_gds(nn.Conv2d(3, 3, 1))
+    layer.load_state_dict(torch.load(STORED / "states.pt")["pointwise"], strict=True)
+    np.testing.assert_array_equal(host(layer.weight)[..., 0, 0], np.eye(3))

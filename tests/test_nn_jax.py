@@ -48,3 +48,8 @@ def test_mixer_learns_with_optax_and_equals_the_torch_one(features):
     twin = gds.nn.torch.Mixer(4, features)
     twin.load_state_dict({name: torch.tensor(np.array(value)) for name, value in params.items()}, strict=True)
     np.testing.assert_allclose(apply_mixer(params, x), twin(torch.tensor(np.array(x))).detach(), atol=1e-5)
+
+
+def test_initializer_takes_a_key_that_was_restored_as_a_numpy_array():
+    key = jax.device_get(jax.random.PRNGKey(7))
+    np.testing.assert_allclose(initializer()(key, (4, 4)), gds.random_orthogonal(4, rng=7), atol=1e-6)

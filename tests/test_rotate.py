@@ -2,6 +2,7 @@
 
 import tracemalloc
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,6 +41,31 @@ def test_a_mean_of_1e8_costs_only_its_own_rounding(shape):
     before, after = (x - 1e8)[:, :3], (gds.rotate(x, rng=0) - 1e8)[:, :3]
     np.testing.assert_allclose(after.mean(0), before.mean(0), atol=5e-8)
     np.testing.assert_allclose(np.cov(after.T), np.cov(before.T), atol=1e-7)
+
+
+@pytest.mark.parametrize("form", ["rows", "columns", "chunks"])
+@pytest.mark.parametrize("shape", [(40, 50), (40, 4096), (140, 2000), (200, 3)], ids=str)
+def test_a_pressure_field_survives_many_cycles_at_any_width(path, shape, form):
+    x = (101_325 + 0.5 * RNG(0).normal(size=shape)).astype("f4")
+    x[:, :2] = -9999, 9.96921e36  # fill values
+    y = x.T.copy() if form == "columns" else x
+    for seed in range(30):
+        y = da.from_array(y, chunks=(-1, 1500)) if form == "chunks" else y
+        y = np.asarray(gds.rotate(y, axis=int(form == "columns"), rng=seed))
+    y = y.T if form == "columns" else y
+    np.testing.assert_array_equal(y[:, :2], x[:, :2])
+    before, after = x[:, 2:].astype(float), y[:, 2:].astype(float)
+    assert abs(after.mean(0) - before.mean(0)).max() < 2 * np.spacing(x[0, -1])
+    assert (after.std(0) / before.std(0)).mean() == pytest.approx(1, abs=0.005)
+
+
+@pytest.mark.only("numpy-32", "torch-32", "jax-32")
+def test_an_outlier_in_the_first_of_many_rows_costs_no_accuracy(b):
+    x = RNG(0).normal(size=(500_000, 2)).astype("f4")
+    x[0] = -9999
+    y, x = host(gds.rotate(b.array(x), rng=0)), x.astype(float)
+    assert abs(y.mean(0) - x.mean(0)).max() < 1e-4 * x.std()
+    np.testing.assert_allclose(np.cov(y.T), np.cov(x.T), rtol=1e-4)
 
 
 @pytest.mark.parametrize("n", [5, 36])
@@ -98,9 +124,11 @@ def test_keep_with_a_large_offset_or_full_rank():
     np.testing.assert_allclose(
         gds.rotate(x, keep=1.7e9 + time, rng=0), gds.rotate(x, keep=time, rng=0), atol=1e-12
     )
-    np.testing.assert_allclose(gds.rotate(x, keep=RNG(1).normal(size=(TALL, 100))), x, atol=1e-11)
+    with pytest.warns(UserWarning, match="nothing to rotate"):
+        np.testing.assert_allclose(gds.rotate(x, keep=RNG(1).normal(size=(TALL, 100))), x, atol=1e-11)
 
 
+@pytest.mark.filterwarnings("ignore:keep and the mean span")
 @given(n=st.integers(1, 60), k=st.integers(1, 8), p=st.integers(0, 6), seed=st.integers(0, 1000))
 def test_invariants_hold_for_any_shape(n, k, p, seed):
     both = RNG(seed).integers(-2, 3, size=(n, k + p)).astype(float)

@@ -5,12 +5,13 @@ import math
 from typing import Any, overload
 
 from gds_array import _tuning
-from gds_array._arguments import keys, memory, scalars
+from gds_array._arguments import doubts, keys, memory, scalars
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import Operand
+from gds_array._backends import registry
 from gds_array._backends.base import Backend
 from gds_array._backends.operations import EPS
-from gds_array._core import frames
+from gds_array._core import design, frames
 from gds_array._core.sequence import LARGEST_N, Stretch
 from gds_array._dispatch import rotation
 from gds_array._dispatch.entry import entry
@@ -28,6 +29,7 @@ from gds_array._typing import (
     Size,
 )
 
+_KEEP = Operand(None, optional=True, sets_dtype=False, uncast=True, shiftable=True, checks_itself=True)
 _MOST_TALL_ENTRIES = 2**32  # a stream's counter is one word
 _FEWER_COLUMNS = "x has too many columns for the route without it; reduce them first, say by PCA"
 _FEWER_COPIES = "ask for fewer copies at a time, or pass a Dask array"
@@ -79,13 +81,19 @@ def rotate(
         size: Leading axes of independent copies.
         axis: The axis of length n that is mixed: members, observations or rows.
         keep: Columns that A also leaves fixed, of shape `(n,)` or `(n, p)`. An intercept,
-            redundant columns and any scales are fine.
+            redundant columns and any offsets and scales are fine: a column counts as
+            redundant only if its own rounding explains it. Rows pair with those of `x` by position.
         rng: The source of randomness, as for `random_orthogonal`.
         check: Whether to check values.
 
     Returns:
         Shape `(*size, *x.shape)`, in the dtype of `x`.
+
+    Warns:
+        UserWarning: If `keep` leaves nothing to rotate, or has the pandas labels of `x` in another order.
     """
+    if keep is not None:
+        doubts.compare_labels(x, keep, axis)
     return _rotate(x, keep, size=scalars.batch_shape(size), axis=axis, rng=rng, check=check)
 
 
@@ -113,15 +121,31 @@ def _require_within_limits(backend: Backend, n: int, entries: int, tall: bool) -
 
 def _span(call: Call, keep: Array) -> Array:
     """K for the `keep` argument, or None if it adds nothing to the mean."""
-    wide = call.backend.widest()
-    design = wide.cast(keep)
-    call.require_finite("keep", design, None)
-    if keep.shape[0] <= 1 or 0 in keep.shape:
+    backend, n = call.backend, keep.shape[0]
+    if backend.library != "numpy" and registry.library_of_array(keep) == "numpy":
+        # It was a list, and is worked on the host, which has all its digits.
+        k = _host_span(keep, check=call.check)
+        return None if k is None else backend.from_numpy(k.astype(backend.working))
+    wide = backend.widest()
+    reals = wide.run(design.as_reals, keep, kind=wide.dtype_name(keep.dtype), bits=wide.integer_bits())
+    call.require_finite("keep", reals, None)
+    if n <= 1 or 0 in keep.shape:
         return None
-    design = wide.xp.reshape(design, (keep.shape[0], -1))
-    spacing = min(EPS[call.rounded_to("keep") or wide.working], EPS["float32"])
-    k = wide.run(frames.span, design, spacing=spacing, differentiable=wide.needs_derivative(design))
-    return call.backend.cast(k)
+    rounded_to = call.rounded_to("keep")
+    if rounded_to is None and wide.dtype_name(keep.dtype) in EPS:  # a list that a graph converted
+        rounded_to = wide.working
+    # Half precision would explain nearly anything, so in doubt its columns are kept.
+    spacing = 0.0 if rounded_to is None else min(EPS[rounded_to], EPS["float32"])
+    reals = wide.xp.reshape(reals, (n, -1))
+    k = wide.run(design.span, reals, spacing=spacing, differentiable=wide.needs_derivative(reals))
+    if call.check and k.shape[1] == n - 1 and wide.is_readable(k) and not wide.all_true(k[:, -1] == 0):
+        doubts.warn(
+            f"keep and the mean span all {n} rows, which leaves nothing to rotate: every copy equals x"
+        )
+    return backend.cast(k)
+
+
+_host_span = entry(keep=_KEEP)(_span)
 
 
 def _rotate_chunks(x: Array, keep: Array, *, axis: int, size: Shape, **options: Any) -> Array:
@@ -137,7 +161,7 @@ def _rotate_chunks(x: Array, keep: Array, *, axis: int, size: Shape, **options: 
 
 @entry(
     x=Operand(None, checks_itself=True),
-    keep=Operand(None, optional=True, sets_dtype=False, uncast=True, checks_itself=True),
+    keep=_KEEP,
     on_dask=_rotate_chunks,
 )
 def _rotate(

@@ -103,4 +103,4 @@ class Call:
         backend = self.backend
         if self._valid is not None:
             result = backend.xp.where(self._valid[(..., *[None] * rank)], result, math.nan)
-        return backend.cast(result, backend.result)
+        return backend.laid_out(backend.cast(result, backend.result))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gds_array._backends import registry
-from gds_array._backends.base import Backend
+from gds_array._backends.base import Backend, describe_source
 from gds_array._typing import Key
 
 _KINDS = "None, an integer, a NumPy, torch or CuPy generator, a SeedSequence or a JAX key"
@@ -35,13 +35,17 @@ def key_for(backend: Backend, rng: Any) -> Key:
     owner = registry.owner_of_generator(rng)
     if owner is None and rng is not None:
         return _from_seed(rng)
-    if not backend.traces_host_code and (owner is None or owner.has_stateful_generators):
-        # A key that is drawn on the host while code is traced would be baked into the graph.
-        complaint = registry.repeated_draws()
-        if complaint:
-            raise TypeError(complaint.format("None" if rng is None else f"a {type(rng).__name__}"))
     if owner is not None:
-        return owner.key_from(rng, backend)
-    if backend.traces_host_code:  # only a draw inside the graph is fresh on every run
-        return backend.key_from(None, backend)
-    return int.from_bytes(os.urandom(8))
+        key = owner.key_from(rng, backend)
+    elif backend.traces_host_code:  # only a draw inside the graph is fresh on every run
+        key = backend.key_from(None, backend)
+    else:
+        key = int.from_bytes(os.urandom(8))
+    if isinstance(key, int) and (owner is None or owner.has_stateful_generators):
+        if backend.traces_host_code and not backend.reruns_host_code():
+            raise TypeError(
+                f"rng must be None, an integer or a generator of {backend.library} while it traces, "
+                f"got {describe_source(rng)}, which would repeat one draw on every call"
+            )
+        registry.refuse_replay(rng, key)
+    return key

@@ -7,6 +7,7 @@ import numpy as np
 from gds_array._arguments import host
 from gds_array._backends import registry
 from gds_array._backends.base import Backend
+from gds_array._backends.numpy import HOST
 from gds_array._backends.operations import EPS
 from gds_array._typing import Array, Shape
 
@@ -28,6 +29,9 @@ class Operand(NamedTuple):
     sets_dtype: bool = True
     #: Whether the function gets it in its own dtype, to cast it itself.
     uncast: bool = False
+    #: Whether adding a constant to a column changes nothing, and digits matter more than the library:
+    #: a list then stays a NumPy array.
+    shiftable: bool = False
     #: Whether the function checks itself that it is finite.
     checks_itself: bool = False
 
@@ -47,11 +51,13 @@ def convert(backend: Backend, name: str, operand: Operand, value: Any) -> tuple[
     if value is None:
         raise TypeError(f"{name} must be an array, got None")
     if backend.library == "numpy":
-        array = host.to_numpy(name, value)
-    elif registry.library_of_array(value) is None:
-        return _from_list(backend, name, operand, value), None
-    else:
+        array = host.to_numpy(name, value, operand.shiftable)
+    elif registry.library_of_array(value) is not None:
         array = value
+    elif operand.shiftable and not backend.traces_host_code:
+        return convert(HOST, name, operand, value)
+    else:
+        return _from_list(backend, name, operand, value), None
     kind = backend.dtype_name(array.dtype)
     if kind in EPS:
         return array, kind

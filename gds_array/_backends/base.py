@@ -10,6 +10,10 @@ from gds_array._backends.operations import EPS
 from gds_array._typing import Array, Device, DType, Key
 
 
+def describe_source(rng: Any) -> str:
+    return "None" if rng is None else f"a {type(rng).__name__}"
+
+
 class Backend(Execution):
     """A library, bound to a device and to the dtype of the results.
 
@@ -82,6 +86,10 @@ class Backend(Execution):
     def default_float(self) -> str:
         return self.dtype_name(xpx.default_dtype(self.xp, device=self.device))
 
+    def integer_bits(self) -> int:
+        """The width of the widest integer dtype."""
+        return 64
+
     def supports(self, name: str) -> bool:
         return name in self.xp.__array_namespace_info__().dtypes(device=self.device)
 
@@ -98,6 +106,5 @@ class Backend(Execution):
         return None
 
     @classmethod
-    def repeated_draws(cls) -> str | None:
-        """Why this library would now replay any fresh draw, even another library's, and the remedy."""
-        return None
+    def refuse_replay(cls, _rng: Any, _key: Key) -> None:
+        """Raise if this library is replaying code in a way that spoils a fresh key, whoever drew it."""

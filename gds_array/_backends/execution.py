@@ -33,6 +33,8 @@ class Execution(Operations):
     lazy = False
     #: Whether `placement` spans several devices.
     sharded = False
+    #: The mesh of the arguments, if their sharding is part of their type: JAX's Explicit axes.
+    explicit_mesh: Any = None
     #: Whether a draw can be one opaque operator of a graph.
     has_operator = False
     cpu_tile = _tuning.CPU_TILE
@@ -72,6 +74,10 @@ class Execution(Operations):
                 whole[index] = part
         return tuple(wholes)
 
+    def reruns_host_code(self) -> bool:
+        """Whether Python code that a graph cannot hold is still run on every call."""
+        return self.mode != "traced"
+
     def thread_limit(self) -> int | None:
         """The library's own cap on threads."""
         return None
@@ -105,6 +111,10 @@ class Execution(Operations):
 
     def place(self, x: Array) -> Array:
         """A new array, moved to `placement` if it was not made there."""
+        return x
+
+    def laid_out(self, x: Array) -> Array:
+        """A result in the memory layout that the library's users count on."""
         return x
 
     def from_numpy(self, array: Array) -> Array:

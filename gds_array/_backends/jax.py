@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gds_array import _tuning
-from gds_array._backends.base import Backend
+from gds_array._backends.base import Backend, describe_source
 from gds_array._backends.execution import Mode
 from gds_array._backends.numpy import HOST
 from gds_array._backends.operations import EPS
@@ -33,6 +33,7 @@ class Placement(NamedTuple):
     #: The device or sharding that results are committed to. With None they follow the data.
     target: Device
     platform: str
+    explicit_mesh: Any = None
 
 
 @functools.lru_cache(maxsize=512)
@@ -72,7 +73,7 @@ class Jax(Backend):
 
     def __init__(self, xp: Any, placement: Placement, mode: Mode = "eager", result: str = "float64") -> None:
         super().__init__(xp, placement, mode, result)
-        self.device = None
+        self.device, self.explicit_mesh = None, placement.explicit_mesh
         target = placement.target
         self.devices = [target] if isinstance(target, jax.Device) else list(getattr(target, "device_set", []))
         self.sharded = len(self.devices) > 1
@@ -94,13 +95,19 @@ class Jax(Backend):
 
     @classmethod
     def of(cls, arrays: dict[str, Array]) -> Self:
+        backend = cls.on(None)
         for array in arrays.values():
             if not isinstance(array, jax.core.Tracer) and array.committed:
                 device, *others = array.devices()
-                mode = current_mode()
-                target = None if others or mode == "traced" else device
-                return cls.shared(jnp, Placement(target, device.platform), mode)
-        return cls.on(None)
+                target = None if others or backend.mode == "traced" else device
+                backend = cls.shared(jnp, Placement(target, device.platform), backend.mode)
+                break
+        for array in arrays.values():
+            mesh = jax.typeof(array).sharding.mesh
+            if mesh.explicit_axes:
+                mesh = mesh if isinstance(array, jax.core.Tracer) else array.sharding.mesh
+                return cls.shared(jnp, Placement(None, backend.placement.platform, mesh), backend.mode)
+        return backend
 
     @classmethod
     def parse_device(cls, text: str | None, dtype: str | None) -> Device:
@@ -132,13 +139,12 @@ class Jax(Backend):
         return rng.device
 
     @classmethod
-    def repeated_draws(cls) -> str | None:
-        if current_mode() == "eager":
-            return None
-        return (
-            "rng must be a JAX key or an integer under jax.jit, got {}, "
-            "which would repeat one draw on every call; pass a key as an argument"
-        )
+    def refuse_replay(cls, rng: Any, _key: Key) -> None:
+        if current_mode() == "traced":
+            raise TypeError(
+                f"rng must be a JAX key or an integer under jax.jit, got {describe_source(rng)}, "
+                "which would repeat one draw on every call; pass a key as an argument"
+            )
 
     # Dtypes and operations.
 
@@ -147,6 +153,9 @@ class Jax(Backend):
 
     def default_float(self) -> str:
         return "float64" if jax.config.jax_enable_x64 else "float32"  # type: ignore[attr-defined]
+
+    def integer_bits(self) -> int:
+        return 64 if self.supports("float64") else 32
 
     def supports(self, name: str) -> bool:
         return name in EPS and (name != "float64" or self.default_float() == name)
@@ -179,9 +188,15 @@ class Jax(Backend):
     # Execution.
 
     def scope(self) -> contextlib.AbstractContextManager[Any]:
+        # The portable code relies on the standard's broadcasting and promotion.
+        stack, config = contextlib.ExitStack(), jax.config
+        if config.jax_numpy_rank_promotion != "allow":  # type: ignore[attr-defined]
+            stack.enter_context(jax.numpy_rank_promotion("allow"))
+        if config.jax_numpy_dtype_promotion != "standard":  # type: ignore[attr-defined]
+            stack.enter_context(jax.numpy_dtype_promotion("standard"))
         if self.mode == "eager" and len(self.devices) == 1:
-            return jax.default_device(self.devices[0])  # type: ignore[no-any-return]
-        return contextlib.nullcontext()
+            stack.enter_context(jax.default_device(self.devices[0]))
+        return stack
 
     def run(self, function: Callable[..., Any], *arrays: Array, **static: Any) -> Any:
         return _jitted(function, self.placement.platform, self.result, tuple(static.items()))(*arrays)

@@ -1,25 +1,84 @@
-"""What the host offers this process."""
+"""What the host offers this process, within the limits of any container or job that it runs in."""
 
 import contextlib
+import ctypes
 import functools
+import math
 import os
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 _ADDRESS_SPACE = 2.0**46  # bytes, where nothing else is known
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUP_ROOT = Path("/sys/fs/cgroup")
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """The folder of this process's control group and of each above it, since all their limits bind."""
+    lines = ["0::/", f"0:{controller}:/"]  # a container may see only its own group, as the root
+    with contextlib.suppress(OSError):
+        lines += _OWN_GROUPS.read_text().splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in lines if line.count(":") >= 2):
+        # Version 2 has one tree, and names no controller. Version 1 has a tree for each.
+        if not controllers or controller in controllers.split(","):
+            own = Path(path.lstrip("/"))
+            for group in (own, *own.parents):
+                yield _GROUP_ROOT / (controller if controllers else "") / group
+
+
+def _numbers(*files: Path) -> list[int]:
+    """The integers in some files; none if one is missing or says "max"."""
+    try:
+        return [int(word) for file in files for word in file.read_text().split()]
+    except (OSError, ValueError):
+        return []
+
+
+class _WindowsMemory(ctypes.Structure):
+    """MEMORYSTATUSEX."""
+
+    _fields_ = (
+        ("length", ctypes.c_uint32),
+        ("load", ctypes.c_uint32),
+        ("total_physical", ctypes.c_uint64),
+        ("other_sizes", ctypes.c_uint64 * 6),
+    )
+
+
+def _physical_memory() -> float:
+    if sys.platform == "win32":
+        status = _WindowsMemory(length=ctypes.sizeof(_WindowsMemory))
+        succeeded = ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.pointer(status))
+        return status.total_physical if succeeded else _ADDRESS_SPACE
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return _ADDRESS_SPACE
 
 
 @functools.cache
 def memory() -> float:
-    """Bytes of physical memory, or the container's limit if that is lower."""
-    limits = [_ADDRESS_SPACE]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+    """Bytes of physical memory, or a control group's limit if that is lower."""
+    limits = [_ADDRESS_SPACE, _physical_memory()]
+    for group in _groups("memory"):
+        limits += _numbers(group / "memory.max") + _numbers(group / "memory.limit_in_bytes")
+    return min(limit for limit in limits if limit > 0)
+
+
+@functools.cache
+def _core_quota() -> float:
+    """The cores' worth of time that the control groups allow, rounded up."""
+    quotas = [math.inf]
+    for group in _groups("cpu"):
+        times = _numbers(group / "cpu.max") or _numbers(
+            group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us"
+        )
+        if len(times) == 2 and min(times) > 0:
+            quotas.append(math.ceil(times[0] / times[1]))
+    return min(quotas)
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return int(min(usable, _core_quota()))

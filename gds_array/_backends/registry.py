@@ -8,6 +8,7 @@ import numpy as np
 
 from gds_array._backends.base import Backend
 from gds_array._backends.numpy import HOST, Dask, NumPy
+from gds_array._typing import Key
 
 
 class Library(NamedTuple):
@@ -20,7 +21,7 @@ class Library(NamedTuple):
     extra: str
     #: Imports the backend: by a statement, which torch.compile can follow, and not by `from`, which is slow.
     backend: Callable[[], type[Backend]]
-    #: Whether it can replay Python code, so that every fresh draw must ask its `repeated_draws`.
+    #: Whether it can replay Python code, so that every fresh draw must pass its `refuse_replay`.
     replays: bool = False
 
 
@@ -48,12 +49,13 @@ _CUPY_GENERATORS = ("cupy.random", "Generator"), ("cupy.random", "RandomState")
 
 LIBRARIES = {
     "numpy": Library("numpy", "ndarray", _NUMPY_GENERATORS, "", lambda: NumPy),
-    "torch": Library("torch", "Tensor", _TORCH_GENERATORS, "torch", _torch),
+    "torch": Library("torch", "Tensor", _TORCH_GENERATORS, "torch", _torch, replays=True),
     "jax": Library("jax.numpy", "ndarray", (("jax.numpy", "ndarray"),), "jax", _jax, replays=True),
     "cupy": Library("cupy", "ndarray", _CUPY_GENERATORS, "cuda12 or cuda13", _cupy),
     "dask": Library("dask.array", "Array", (), "dask", lambda: Dask),
 }
 _REPLAYING = [library for library in LIBRARIES.values() if library.replays]
+_replayers: dict[str, type[Backend]] = {}  # those that are loaded, since even an import statement is slow
 
 
 def _is_instance(value: Any, module: str, name: str) -> bool:
@@ -102,15 +104,15 @@ def owner_of_generator(rng: Any) -> type[Backend] | None:
     return None
 
 
-def repeated_draws() -> str | None:
-    """The complaint of any loaded library that would now replay a fresh draw."""
+def refuse_replay(rng: Any, key: Key) -> None:
+    """Show a fresh key to each loaded library that can replay code."""
     for library in _REPLAYING:
+        if library.module in _replayers:
+            _replayers[library.module].refuse_replay(rng, key)
         # A module that another thread is still importing may lack its array type.
-        if library.module in sys.modules and hasattr(sys.modules[library.module], library.array_type):
-            complaint = library.backend().repeated_draws()
-            if complaint:
-                return complaint
-    return None
+        elif library.module in sys.modules and hasattr(sys.modules[library.module], library.array_type):
+            _replayers[library.module] = library.backend()
+            library.backend().refuse_replay(rng, key)
 
 
 def for_arrays(names: Iterable[str], values: Sequence[Any]) -> Backend:

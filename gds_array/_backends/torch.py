@@ -9,11 +9,13 @@ import numpy as np
 import torch
 
 from gds_array import _tuning
+from gds_array._backends import torch_modes
 from gds_array._backends.base import Backend
 from gds_array._backends.execution import Mode
 from gds_array._backends.operations import EPS
 from gds_array._typing import Array, Device, DType, Key, Shape
 
+_PLAIN_TYPES = (torch.Tensor, torch.nn.Parameter)
 _FLOAT_NAMES = {getattr(torch, name): name for name in EPS}
 
 
@@ -21,17 +23,6 @@ class SeedTensor(NamedTuple):
     """A seed that a layer keeps as an int64 scalar, so that a graph can advance it."""
 
     value: torch.Tensor
-
-
-def current_mode() -> Mode:
-    return "traced" if torch.compiler.is_compiling() else "eager"
-
-
-def data_worker_seed() -> int | None:
-    """The seed of the DataLoader worker that this is, if it is one."""
-    # What `get_worker_info` returns: torch.compile refuses to trace the getter.
-    worker = torch.utils.data._utils.worker._worker_info
-    return None if worker is None else int(worker.seed)
 
 
 def _lowers_float32(kind: str) -> bool:
@@ -47,6 +38,8 @@ _lowers_float32._dynamo_marked_constant = True  # type: ignore[attr-defined]
 class Torch(Backend):
     cpu_tile = _tuning.TORCH_CPU_TILE
     has_operator = True
+    #: The mode of fake arguments, which a call enters so that its own tensors are fake too.
+    fake_mode: Any = None
 
     def __init__(self, xp: Any, placement: Device, mode: Mode = "eager", result: str = "float64") -> None:
         super().__init__(xp, placement, mode, result)
@@ -59,10 +52,20 @@ class Torch(Backend):
     @classmethod
     def on(cls, device: Device, _module: Any = None) -> Self:
         device = torch.empty(0).device if device is None else torch.device(device)
-        mode = current_mode()
+        mode = torch_modes.current_mode()
         if mode == "traced":  # torch.compile would guard on a cache, and compile again when it changes
             return cls(array_api_compat.torch, device, mode)
         return cls.shared(array_api_compat.torch, device, mode)
+
+    @classmethod
+    def of(cls, arrays: dict[str, Array]) -> Self:
+        backend = super().of(arrays)
+        if backend.mode == "eager":
+            for x in arrays.values():  # a fake tensor works outside its mode too
+                if type(x) not in _PLAIN_TYPES and isinstance(x, torch._subclasses.FakeTensor):
+                    backend = cls(backend.xp, backend.device, "traced")
+                    backend.fake_mode = x.fake_mode
+        return backend
 
     @classmethod
     def outside_graph(cls, device: torch.device) -> Self:
@@ -87,8 +90,18 @@ class Torch(Backend):
             words = torch.randint(2**32, (2,), generator=rng, dtype=torch.int64, device=rng.device)
         if consumer.traces_host_code:
             return words
-        high, low = words.tolist()
+        real = torch_modes.unwrapped(words)
+        if real.ndim > 1:  # torch.vmap holds a key for each of its batch
+            if not isinstance(consumer, Torch):
+                raise TypeError(
+                    f"rng must be one key for a result in {consumer.library}, got one under torch.vmap"
+                )
+            return words
+        with torch._C._DisableFuncTorch():
+            high, low = real.tolist()
         return high << 32 | low
+
+    refuse_replay = staticmethod(torch_modes.refuse_replay)
 
     @classmethod
     def device_of(cls, rng: Any) -> Device:
@@ -174,9 +187,14 @@ class Torch(Backend):
     # Execution.
 
     def scope(self) -> contextlib.AbstractContextManager[Any]:
+        if self.fake_mode is not None:
+            return self.fake_mode  # type: ignore[no-any-return]
         if self.kind != "meta" and torch.is_autocast_enabled(self.kind):
             return torch.autocast(self.kind, enabled=False)
         return contextlib.nullcontext()
+
+    def reruns_host_code(self) -> bool:
+        return self.mode != "traced" or torch_modes.is_dynamo()
 
     def thread_limit(self) -> int | None:
         return torch.get_num_threads()
@@ -189,10 +207,12 @@ class Torch(Backend):
     def needs_derivative(self, x: Array) -> bool:
         if not self.is_readable(x):
             return True
-        return bool(x.requires_grad) or torch.autograd.forward_ad.unpack_dual(x).tangent is not None
+        if x.requires_grad and torch.is_grad_enabled():
+            return True
+        return torch.autograd.forward_ad.unpack_dual(x).tangent is not None
 
     def is_plain(self, x: Array) -> bool:
-        return not self.needs_derivative(x)
+        return type(x) in _PLAIN_TYPES and not self.needs_derivative(x)
 
     def total_is_finite(self, x: Array) -> bool:
         return math.isfinite(x.detach().sum().item())
@@ -204,6 +224,9 @@ class Torch(Backend):
         if self.kind == "cuda":
             return float(torch.cuda.get_device_properties(self.device).total_memory)
         return super().capacity()
+
+    def laid_out(self, x: Array) -> Array:
+        return x.contiguous()
 
     def from_numpy(self, array: Array) -> Array:
         tensor = torch.from_numpy(array)

@@ -1,14 +1,11 @@
 """Uniform rotations of a table, (n, columns), that also leave given columns fixed.
 
-K, (n, p), stands for orthonormal columns, orthogonal to e, that span the design. Columns past
-its rank are zero, so shapes never depend on values. Nothing here depends on which such K a
-library's SVD finds. Frozen, since users store seeds.
+K, (n, p), is what `design.span` finds. Nothing here depends on which such K that is.
+Frozen, since users store seeds.
 """
 
-import math
-
 from gds_array._backends.operations import Operations
-from gds_array._core import basis, norms, polar
+from gds_array._core import norms, polar
 from gds_array._typing import Array
 
 # The two routes use a seed differently, so these are part of the format.
@@ -32,28 +29,6 @@ def centre(ops: Operations, x: Array) -> tuple[Array, Array]:
     shifted = x - x[:1, :]
     mean = _means(ops, shifted)
     return shifted - mean, mean + x[:1, :]
-
-
-def span(ops: Operations, design: Array, spacing: float, differentiable: bool) -> Array:
-    """K for a design of any rank and scale, whose values have that relative `spacing`.
-
-    Columns get unit length before they are centred, so that their rounding errors are all
-    of one size and a single threshold tells redundancy from information.
-    """
-    n, p = design.shape
-    lengths = norms.one_for_zero(ops, norms.norm(ops, ops.constant(design), 0))
-    z = basis.drop(ops, (design - design[:1, :]) / lengths, 0)  # (n - 1, p)
-    u, s, vt = polar.svd(ops, z)
-    # A unit column is off by a few spacings from its storage, and by up to n roundings from the
-    # sums here, though never by half its digits. p such errors have a norm of at most sqrt(p) times that.
-    noise = 4 * spacing + min((16 + n) * ops.eps, math.sqrt(ops.eps) / 8)
-    counts = ops.cast(s > math.sqrt(p) * noise)
-    u = u * counts
-    if differentiable:
-        # u = z v / s follows z with v and s held, and polishing makes it orthonormal again.
-        moved = u + ops.matmul(z - ops.constant(z), vt.mT * (counts / (s + (1 - counts))))
-        u = polar.polish(ops, polar.polish(ops, moved))
-    return basis.lift(ops, u, 0)
 
 
 # The dense route: the seed's matrices, applied.
@@ -89,6 +64,9 @@ def multiply(ops: Operations, a: Array, x: Array) -> Array:
 def factor(ops: Operations, x: Array, k: Array, differentiable: bool, by_blocks: bool) -> tuple[Array, Array]:
     """Split x into the part that stays, and a square T with the Gram matrix of the rest."""
     rest, fixed = centre(ops, x)
+    # A long sum is off by many roundings of its terms, which are large if the first row is an outlier.
+    leftover = _means(ops, rest)
+    rest, fixed = rest - leftover, fixed + leftover
     # Equal lengths keep small columns accurate beside large ones.
     size = norms.magnitude(ops, rest, 0)  # (1, columns)
     rest = rest / size

@@ -82,10 +82,10 @@ def random_matrices(dtype: str, stretch: Stretch, item: Matrices, max_angle: flo
 # Functions of arrays.
 
 
-def _as_lazy(name: str, value: Any) -> Array:
+def _as_lazy(name: str, operand: Operand, value: Any) -> Array:
     library = registry.library_of_array(value)
     if library in (None, "numpy"):
-        return da.from_array(host.to_numpy(name, value), chunks=-1)
+        return da.from_array(host.to_numpy(name, value, operand.shiftable), chunks=-1)
     if library != "dask":
         raise TypeError(f"{name} must come from Dask or NumPy beside a Dask array, got an array of {library}")
     if not isinstance(value._meta, np.ndarray | np.generic):
@@ -107,7 +107,7 @@ def call(
     """A function that `entry` made, on arguments among which is a Dask array."""
     pairs = zip(declared, values, strict=True)
     arrays = {
-        name: _as_lazy(name, value)
+        name: _as_lazy(name, declared[name], value)
         for name, value in pairs
         if value is not None or not declared[name].optional
     }

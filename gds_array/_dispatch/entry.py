@@ -39,6 +39,12 @@ def entry(*, on_dask: Function | None = None, **operands: Operand) -> Callable[[
                 from gds_array._dispatch import dask
 
                 return dask.call(function, on_dask, declared, values, {"check": check, **options})
+            if backend.explicit_mesh is not None:
+                from gds_array._dispatch import jax_sharding
+
+                return jax_sharding.on_auto_axes(
+                    backend, function, declared, values, {"check": check, **options}
+                )
             with backend.scope():
                 call = Call(backend, declared, values, check)
                 return body(call, *call.arrays, **options)

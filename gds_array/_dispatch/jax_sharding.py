@@ -1,13 +1,16 @@
-"""Random matrices over several JAX devices. Each works out its own positions from its place in the mesh."""
+"""Work over several JAX devices: draws, where each finds its own positions, and Explicit mesh axes."""
 
+import contextlib
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gds_array._arguments.operands import Operand
 from gds_array._backends.base import Backend
 from gds_array._backends.jax import Jax, Placement
 from gds_array._core.sequence import Matrices, Stretch
@@ -63,3 +66,43 @@ def random_matrices(backend: Backend, stretch: Stretch, item: Matrices, max_angl
     function = _compiled(backend.placement, backend.result, stretch.size, item, max_angle is not None)
     with backend.scope():
         return function(key, start, max_angle or 0.0)
+
+
+def _result_spec(declared: dict[str, Operand], values: tuple[Any, ...], leading: int) -> Any:
+    """Batch axes stay sharded as they were. Without any, the first argument's do, after `leading`."""
+    batch: list[Any] = []
+    for operand, value in zip(declared.values(), values, strict=True):
+        spec = jax.typeof(value).sharding.spec if isinstance(value, jax.Array) else ()
+        own = [*spec, *[None] * np.ndim(value)][: max(0, np.ndim(value) - (operand.rank or 0))]
+        if operand.rank is None:
+            return jax.sharding.PartitionSpec(*[None] * leading, *own)
+        batch = [None] * (len(own) - len(batch)) + batch
+        for axis, name in enumerate(own, len(batch) - len(own)):  # batch axes broadcast from the right
+            if batch[axis] is None and name not in batch:
+                batch[axis] = name
+    return jax.sharding.PartitionSpec(*batch)
+
+
+def on_auto_axes(
+    backend: Backend,
+    function: Callable[..., Any],
+    declared: dict[str, Operand],
+    values: tuple[Any, ...],
+    options: dict[str, Any],
+) -> Any:
+    """A function that `entry` made, on arrays over Explicit mesh axes.
+
+    There JAX wants to be told the sharding of each step, so the axes are Auto inside the call.
+    """
+    mesh = backend.explicit_mesh
+    arrays = {i: value for i, value in enumerate(values) if isinstance(value, jax.Array)}
+
+    def inside(arrays: dict[int, Array]) -> Any:
+        return function(*[arrays.get(i, value) for i, value in enumerate(values)], **options)
+
+    spec = _result_spec(declared, values, len(options.get("size", ())))
+    # Operations that run at once need the devices, and not only the mesh's shape.
+    needs_devices = isinstance(mesh, jax.sharding.Mesh) and backend.mode == "eager"
+    with jax.set_mesh(mesh) if needs_devices else contextlib.nullcontext():
+        out_sharding = jax.sharding.NamedSharding(mesh, spec)
+        return jax.sharding.auto_axes(inside, axes=mesh.explicit_axes, out_sharding=out_sharding)(arrays)

@@ -23,18 +23,24 @@ def choose(backend: Backend, *reads: Array, kernel_suits: bool = False, has_oper
     """The path for a step that `reads` these arrays, given which implementations it has."""
     if backend.lazy:
         return "dask"
-    if backend.mode != "eager":
-        return "operator" if has_operator and backend.has_operator else "portable"
+    has_operator = has_operator and backend.has_operator
+    if backend.mode == "traced":
+        return "operator" if has_operator else "portable"
     if not (kernel_suits and settings.kernels_enabled()):
         return "portable"
+    # A kernel may touch only plain, real memory that nothing else is watching.
+    is_direct = backend.mode == "eager"
     for array in reads:
-        if not backend.is_plain(array):
-            return "portable"
-    return "portable" if _kernels.load(backend.kernel_target) is None else "kernel"
+        is_direct = is_direct and backend.is_plain(array)
+    if not (is_direct or has_operator) or _kernels.load(backend.kernel_target) is None:
+        return "portable"
+    return "kernel" if is_direct else "operator"
 
 
 def choose_for_draw(backend: Backend, item: Item, stretch: Stretch) -> Path:
     on_host = isinstance(stretch.key, int) and stretch.offsets is None
+    if not on_host and backend.has_operator:
+        return "operator"  # it alone takes a key that is a tensor
     if backend.kernel_target != "cuda":
         return choose(backend, kernel_suits=on_host and item.shape != (1, 1), has_operator=True)
     n = item.n if isinstance(item, Matrices) else 0

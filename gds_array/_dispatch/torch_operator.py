@@ -4,6 +4,7 @@ Exported programs name the operator and its schema, so both are frozen.
 """
 
 import math
+from typing import Any
 
 import torch
 
@@ -39,6 +40,11 @@ def _fake(
     return torch.empty(shape, dtype=dtype, device=device)
 
 
+def _mapped(_info: Any, axes: tuple[Any, ...], keys: Array, *others: Any) -> tuple[Array, int]:
+    return torch.stack([torch.ops.gds_array.draw(key, *others) for key in keys.unbind(axes[0])]), 0
+
+
+torch.library.register_vmap("gds_array::draw", _mapped, lib=_LIBRARY)
 _LIBRARY.impl("draw", _run, "CompositeExplicitAutograd")
 torch.library.register_fake("gds_array::draw", _fake, lib=_LIBRARY)
 

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gds_array._api.sampling import random_orthogonal
@@ -35,6 +36,10 @@ def initializer(*, det: int | None = None, dtype: DType = None) -> _Initializer:
 
     def init(key: Array, shape: Sequence[int], dtype: DType = dtype, out_sharding: Any = None) -> Array:
         n = _mixing.order("shape", shape)
+        if (
+            isinstance(key, np.ndarray) and key.dtype == np.uint32
+        ):  # a raw key; `rng` would take it as entropy
+            key = jnp.asarray(key)
         if isinstance(out_sharding, jax.sharding.PartitionSpec):  # it refers to the current mesh
             return jax.sharding.reshard(init(key, shape, dtype), out_sharding)  # type: ignore[no-any-return]
         # JAX's own initializers take float64 to mean the widest float that is enabled.

@@ -1,125 +1,22 @@
-"""The contents of `gds_array.nn.torch`."""
+"""The torch layers."""
 
-import contextlib
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parametrize
 
-from gds_array._api.nearest import nearest_orthogonal
 from gds_array._api.rotation import rotate
-from gds_array._api.sampling import random_orthogonal
 from gds_array._arguments import scalars
-from gds_array._arguments.call import Call
-from gds_array._arguments.operands import SQUARES, Operand
-from gds_array._backends.torch import SeedTensor, current_mode, data_worker_seed
-from gds_array._core import chart, diagnostics
-from gds_array._dispatch import portable
-from gds_array._dispatch.entry import entry
+from gds_array._backends import torch_modes
+from gds_array._backends.torch import SeedTensor
 from gds_array._typing import Device
 from gds_array.nn import _mixing
 
-M = TypeVar("M", bound=nn.Module)
+# Pickles of format version 1 look for these here.
+from gds_array.nn._torch_weights import _OrthogonalGDS, orthogonal_gds, orthogonal_gds_  # noqa: F401
 
 _STRIDE = 0x61C8864680B583EB  # odd, so the state takes 2**64 steps to repeat
-
-
-@entry(x=SQUARES, signs=Operand(1, sets_dtype=False))
-def _signed_rotation(call: Call, x: Tensor, signs: Tensor) -> Any:
-    return call.finish(chart.with_signs(call.backend, portable.from_unconstrained(call.backend, x), signs))
-
-
-@entry(a=SQUARES)
-def _coordinates(call: Call, a: Tensor) -> tuple[Tensor, Tensor]:
-    error = diagnostics.worst_error(call.backend, a)
-    rule = "must be orthogonal g.d.s. (nearest_orthogonal repairs it)"
-    valid = error <= call.tolerance("a", a.shape[-1])
-    call.require("the assigned matrix", valid, rule, error, label="an error of ")
-    wide = call.backend.widest()
-    return chart.coordinates(wide, wide.cast(a))
-
-
-class _OrthogonalGDS(nn.Module):
-    """`from_unconstrained`, times the fixed signs that let it reach every valid matrix."""
-
-    signs: Tensor
-
-    def __init__(self, like: Tensor) -> None:
-        super().__init__()
-        self.shape = tuple(like.shape)
-        self.register_buffer("signs", like.new_ones(*like.shape[:-2], like.shape[-1] - 1))
-
-    def forward(self, x: Tensor) -> Tensor:
-        a: Tensor = _signed_rotation(x, self.signs)
-        return a
-
-    @torch.no_grad()
-    def right_inverse(self, a: Tensor) -> Tensor:
-        if tuple(a.shape) != self.shape:
-            raise ValueError(f"the assigned matrix must have shape {self.shape}, got {tuple(a.shape)}")
-        if a.dtype != self.signs.dtype:
-            raise TypeError(f"the assigned matrix must have dtype {self.signs.dtype}, got {a.dtype}")
-        x, signs = _coordinates(a)
-        self.signs = signs.to(self.signs)
-        return x.to(self.signs)  # type: ignore[no-any-return]
-
-
-def orthogonal_gds(module: M, name: str = "weight") -> M:
-    """Constrain a square weight to stay orthogonal g.d.s., as a native parametrization.
-
-    >>> layer = gds.nn.torch.orthogonal_gds(torch.nn.Linear(4, 4, bias=False))
-    >>> layer.weight = torch.eye(4).flip(0)
-    >>> torch.allclose(layer.weight, torch.eye(4).flip(0), atol=1e-6)
-    True
-
-    The weight starts from the valid matrix nearest to its present value. Any valid matrix
-    can be assigned to it. Training moves it continuously, so it keeps its determinant.
-
-    Args:
-        module: The module that holds the weight.
-        name: A parameter or buffer of shape `(..., n, n)`.
-
-    Returns:
-        The same module.
-    """
-    if not isinstance(module, nn.Module):
-        raise TypeError(f"module must be a torch.nn.Module, got {type(module).__name__}")
-    if parametrize.is_parametrized(module, name):
-        raise ValueError(f"name must be a tensor without a parametrization, got {name!r}, which has one")
-    weight = getattr(module, name, None)
-    if not isinstance(weight, Tensor):
-        raise ValueError(f"name must be a parameter or buffer of {type(module).__name__}, got {name!r}")
-    _mixing.order(name, weight.shape)
-    if not weight.is_floating_point():
-        raise TypeError(f"{name} must have a real floating dtype, got {weight.dtype}")
-    with torch.no_grad():
-        weight.copy_(nearest_orthogonal(weight))
-    parametrize.register_parametrization(module, name, _OrthogonalGDS(weight))
-    return module
-
-
-def orthogonal_gds_(tensor: Tensor, generator: torch.Generator | None = None) -> Tensor:
-    """Fill a tensor in place with uniform orthogonal g.d.s. matrices.
-
-    >>> bool(gds.is_orthogonal_gds(gds.nn.torch.orthogonal_gds_(torch.empty(5, 5))))
-    True
-
-    Args:
-        tensor: Shape `(..., n, n)`.
-        generator: The source of randomness; by default the one `torch.manual_seed` sets.
-
-    Returns:
-        The same tensor.
-    """
-    if not isinstance(tensor, Tensor):
-        raise TypeError(f"tensor must be a torch.Tensor, got {type(tensor).__name__}")
-    n, size = _mixing.order("tensor", tensor.shape), tuple(tensor.shape[:-2])
-    rng = torch.default_generator if generator is None and current_mode() != "traced" else generator
-    with torch.no_grad():
-        return tensor.copy_(
-            random_orthogonal(n, size, rng=rng, xp=torch, dtype=tensor.dtype, device=tensor.device)
-        )
 
 
 class Mixer(nn.Module):
@@ -187,8 +84,8 @@ class RandomRotation(nn.Module):
     True
 
     Each call draws afresh. The layer's random state is in its `state_dict`, so a resumed
-    run continues the same draws, and each DataLoader worker mixes in its own seed. Keep it
-    out of `torch.utils.checkpoint`, whose second pass would draw another rotation.
+    run continues the same draws, and each DataLoader worker mixes in its own seed. Inside
+    `torch.utils.checkpoint` the second pass would draw another rotation, so it raises.
 
     Args:
         axis: The axis that is mixed.
@@ -196,22 +93,53 @@ class RandomRotation(nn.Module):
     """
 
     state: Tensor
+    #: Where the draws begin. Pickles of format version 1 do not have it.
+    _seed: int | None = None
 
     def __init__(self, axis: int = 0, *, seed: int | None = None) -> None:
         super().__init__()
         self.axis = _mixing.checked_axis(axis)
-        if seed is None:
-            seed = int(torch.randint(2**63 - 1, (), device="cpu"))
-        self.register_buffer("state", torch.tensor(scalars.integer("seed", seed, 0, 2**63 - 1)))
+        self._seed = None if seed is None else scalars.integer("seed", seed, 0, 2**63 - 1)
+        self.register_buffer("state", torch.zeros((), dtype=torch.int64))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Return to the first draw."""
+        if self._seed is None:
+            self._seed = int(torch.randint(2**63 - 1, (), device="cpu"))
+        self.state = torch.tensor(self._seed, device=self.state.device)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`Module.type` casts integers too, which would lose the state."""
+        state = self.state
+        super()._apply(fn, recurse)
+        if self.state.dtype != state.dtype:
+            self.state = state.to(self.state.device)
+        return self
+
+    def _advance(self) -> Tensor:
+        """The seed of this draw."""
+        if self.state.dtype != torch.int64:  # a checkpoint that was cast whole, and assigned
+            self.state = self.state.to(torch.int64)
+        seed = self.state.clone()
+        if torch_modes.current_mode() == "traced":
+            self.state.add_(_STRIDE)
+            return seed
+        # The tensor stays, since `functional_call` may have lent it. Its memory is new, since an earlier
+        # `state_dict` or a spawned worker shares the old; and of a kind that a checkpoint can fill.
+        state = torch_modes.unwrapped(self.state)
+        with torch._C._DisableFuncTorch(), torch.inference_mode(False):
+            if state.is_inference():
+                self.state = state + _STRIDE
+            else:
+                state.data = state + _STRIDE
+        return seed
 
     def forward(self, x: Tensor) -> Tensor:
         """Rotate `x` along `axis` if the module is training."""
         if not self.training:
             return x
-        seed, worker_seed = self.state, data_worker_seed()
-        # A new tensor, since spawned workers share the old one's memory; and one that a checkpoint can fill.
-        with contextlib.nullcontext() if current_mode() == "traced" else torch.inference_mode(False):
-            self.state = seed + _STRIDE
+        seed, worker_seed = self._advance(), torch_modes.data_worker_seed()
         if worker_seed is not None:
             seed = seed ^ worker_seed % 2**63
         return rotate(x, axis=self.axis, rng=SeedTensor(seed), check=False)  # type: ignore[arg-type]

@@ -2,7 +2,8 @@
 
 from gds_array import _names
 from gds_array._dispatch import torch_operator as _operator  # noqa: F401 - exported programs need it
-from gds_array.nn._torch import Mixer, RandomRotation, orthogonal_gds, orthogonal_gds_
+from gds_array.nn._torch import Mixer, RandomRotation
+from gds_array.nn._torch_weights import orthogonal_gds, orthogonal_gds_
 
 __all__ = ["Mixer", "RandomRotation", "orthogonal_gds", "orthogonal_gds_"]
 

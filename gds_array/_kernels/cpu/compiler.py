@@ -4,6 +4,7 @@ An emitter takes a `Code` and then keyword arguments. Each one's annotation says
 caller passes under that name: a dense NumPy array for `Memory`, an int64 for `Value`, a uint64 for `Bits`.
 """
 
+import contextlib
 import functools
 import inspect
 import operator
@@ -14,6 +15,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
 
@@ -74,6 +76,17 @@ def _digest() -> int:
     return zlib.crc32(b"".join(path.read_bytes() for path in sources if path.exists()))
 
 
+def _compile(function: Callable[..., None], signature: Any) -> Any:
+    """With the cache if it works, with an emptied one if it is damaged, and without if it is unwritable."""
+    # Either fault shows in many ways.
+    with contextlib.suppress(Exception):
+        return numba.njit(signature, nogil=True, cache=True)(function)
+    with contextlib.suppress(Exception):
+        FunctionCache(function).flush()
+        return numba.njit(signature, nogil=True, cache=True)(function)
+    return numba.njit(signature, nogil=True)(function)
+
+
 class Kernel:
     """An emitter, compiled for one dtype. It releases the GIL."""
 
@@ -97,10 +110,7 @@ class Kernel:
         )
         types = {Memory: _ArrayData(), Value: numba.int64, Bits: numba.uint64}
         signature = numba.void(numba.types.Tuple([types[kind] for kind in self.parameters.values()]))
-        try:
-            self.dispatcher = numba.njit(signature, nogil=True, cache=True)(run)
-        except Exception:  # noqa: BLE001 - an unwritable or damaged cache fails in many ways
-            self.dispatcher = numba.njit(signature, nogil=True)(run)
+        self.dispatcher = _compile(run, signature)
         # The one overload is called directly, since looking it up costs more than a small matrix does.
         self._entry_point = self.dispatcher.get_overload(signature)
 

@@ -1,0 +1,70 @@
+"""What is following torch's operations just now, and what that means for a draw."""
+
+import collections
+import sys
+from typing import Any
+
+import torch
+
+from gds_array._backends.base import describe_source
+from gds_array._backends.execution import Mode
+
+_functorch = torch._C._functorch
+_PRE_DISPATCH = torch._C.DispatchKey.PreDispatch
+# Keys that generators gave lately: far more than one training step draws, and still little memory.
+_recent_keys: collections.deque[int] = collections.deque(maxlen=2**14)
+
+
+def _has_dispatch_mode() -> bool:
+    has_early_one = torch._C._dispatch_tls_is_dispatch_key_included(_PRE_DISPATCH)
+    return has_early_one or torch._C._len_torch_dispatch_stack() > 0
+
+
+def _is_making_fx() -> bool:
+    proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")  # loaded if `make_fx` has been
+    return proxies is not None and proxies.get_proxy_mode() is not None
+
+
+def current_mode() -> Mode:
+    if torch.compiler.is_compiling() or torch._C._is_tracing():
+        return "traced"
+    if _has_dispatch_mode():
+        is_fake = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+        return "traced" if is_fake or _is_making_fx() else "observed"
+    return "observed" if torch._C._are_functorch_transforms_active() else "eager"
+
+
+def is_dynamo() -> bool:
+    """Whether the tracer is that of `torch.compile`, which breaks its graph around host code."""
+    return torch.compiler.is_dynamo_compiling() or not (torch._C._is_tracing() or _is_making_fx())
+
+
+def refuse_replay(rng: Any, key: int) -> None:
+    """Refuse a key from the host that spoils the second pass of activation checkpointing.
+
+    That is a forward pass inside a backward pass. It is right only if the generator was put
+    back, and then the key is one that we have seen.
+    """
+    if torch._C._current_graph_task_id() == -1 or not torch.is_grad_enabled():
+        _recent_keys.append(key)
+    elif key not in _recent_keys:
+        raise RuntimeError(
+            "rng must repeat its draw when activation checkpointing runs a forward pass again, got "
+            f"{describe_source(rng)}, so the gradient would be that of another rotation; pass an integer, or "
+            "rng=torch.default_generator, which checkpointing restores. RandomRotation has its own state: "
+            "put it outside the checkpointed region, or call rotate with such an rng in its place"
+        )
+
+
+def unwrapped(x: torch.Tensor) -> torch.Tensor:
+    """The tensor under the wrappers of `torch.func`."""
+    while _functorch.is_functorch_wrapped_tensor(x):
+        x = _functorch.get_unwrapped(x)
+    return x
+
+
+def data_worker_seed() -> int | None:
+    """The seed of the DataLoader worker that this is, if it is one."""
+    # What `get_worker_info` returns: torch.compile refuses to trace the getter.
+    worker = torch.utils.data._utils.worker._worker_info
+    return None if worker is None else int(worker.seed)
