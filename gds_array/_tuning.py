@@ -26,6 +26,8 @@ COPY_TILES = 4
 QR_BLOCK_ROWS = 1024
 #: ...but this many for each column, or the stacked triangles would be nearly as tall as the table.
 QR_BLOCK_ASPECT = 8
+#: Rows of a long inner product that are summed at once: 10^6 rows then lose no more digits than 4,096.
+SUM_BLOCK_ROWS = 4096
 #: Entries of the Yang-Baxter residual that exist at once: 32 MB in float64.
 RESIDUAL_ENTRIES = 2**22
 

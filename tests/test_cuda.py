@@ -217,10 +217,10 @@ def test_no_tracer_reaches_the_launch_with_memory_that_is_not_real(monkeypatch):
     assert launch._verdicts == {(0, "float32", 4): True}
     with warnings.catch_warnings(action="ignore"):
         graphs = make_fx(function)(x), torch.jit.trace(function, x)
-    for graph in graphs:
+    for graph, expected in zip(graphs, ([1], []), strict=True):  # by the operator, and by the portable code
         launches.clear()
         torch.testing.assert_close(graph(2 * x), 2 * a)
-        assert launches == [1]
+        assert launches == expected
 
 
 def test_torch_hands_over_its_current_stream(monkeypatch):

@@ -99,13 +99,14 @@ def test_the_square_of_a_time_is_kept(n):
 def test_what_rounding_explains_is_redundant_at_any_number_of_rows(b, n):
     x, parts = RNG(0).normal(size=n), RNG(1).dirichlet(np.ones(12), n)
     dummies, start = np.eye(4)[np.minimum(np.arange(n), 3)], 1e4 + RNG(2).normal(size=n)
+    ulps = 5000 if b.bits == 32 else 10**6  # one more fixed direction would move entries by 1 / sqrt(n)
     constant = 0.1 * np.arange(1, n + 1) / np.arange(1, n + 1)
     for design, minimal in (
         (dummies, dummies[:, 1:]),
         (parts, parts[:, 1:]),
         (np.c_[start, constant, start - 1e4], start - 1e4),
     ):
-        b.close(gds.rotate(b.array(x), keep=b.array(design), rng=0), gds.rotate(x, keep=minimal, rng=0), 5000)
+        b.close(gds.rotate(b.array(x), keep=b.array(design), rng=0), gds.rotate(x, keep=minimal, rng=0), ulps)
 
 
 def test_a_design_that_leaves_nothing_to_rotate_is_named(b):

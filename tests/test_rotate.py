@@ -65,7 +65,7 @@ def test_an_outlier_in_the_first_of_many_rows_costs_no_accuracy(b):
     x[0] = -9999
     y, x = host(gds.rotate(b.array(x), rng=0)), x.astype(float)
     assert abs(y.mean(0) - x.mean(0)).max() < 1e-4 * x.std()
-    np.testing.assert_allclose(np.cov(y.T), np.cov(x.T), rtol=1e-4)
+    np.testing.assert_allclose(np.cov(y.T), np.cov(x.T), rtol=1e-5)
 
 
 @pytest.mark.parametrize("n", [5, 36])

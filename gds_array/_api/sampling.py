@@ -28,7 +28,7 @@ _IN_PARTS = "draw it in parts with start=, use xp=dask.array, or write it with p
 def _determinant(det: Any, n: int, max_angle: float | None) -> int:
     if det is None:
         return 0
-    if isinstance(det, bool) or getattr(det, "ndim", 0) > 0 or det not in (1, -1):
+    if isinstance(det, bool) or scalars.rank(det) > 0 or det not in (1, -1):
         raise ValueError(f"det must be None, 1 or -1, got {det!r}")
     if det == -1 and n == 1:
         raise ValueError("det must be None or 1 for n=1, where the only matrix is [[1]], got -1")

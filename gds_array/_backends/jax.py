@@ -22,9 +22,13 @@ from gds_array._typing import Array, Device, DType, Key
 _top_trace = getattr(jax.extend.core, "find_top_trace", None) or vars(jax.core)["find_top_trace"]
 
 
+def is_untransformed() -> bool:
+    return type(_top_trace(())).__name__ == "EvalTrace"
+
+
 def current_mode() -> Mode:
     """Traced inside `jit`, `scan` and the like; eager under a bare `vmap` or `grad`."""
-    if type(_top_trace(())).__name__ == "EvalTrace":
+    if is_untransformed():
         return "eager"  # the usual case, answered without starting a backend
     return "traced" if isinstance(jax.lax.iota("int32", 1), jax.core.Tracer) else "eager"
 

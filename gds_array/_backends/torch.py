@@ -37,7 +37,6 @@ _lowers_float32._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 class Torch(Backend):
     cpu_tile = _tuning.TORCH_CPU_TILE
-    has_operator = True
     #: The mode of fake arguments, which a call enters so that its own tensors are fake too.
     fake_mode: Any = None
 
@@ -46,6 +45,7 @@ class Torch(Backend):
         self.kind: str = placement.type
         self.on_cpu = self.kind == "cpu"
         self.fuses = self.traces_host_code = mode == "traced"
+        self.has_operator = not torch_modes.is_torchscript()  # which cannot record the operator's arguments
         if self.on_cpu or (self.kind == "cuda" and torch.version.hip is None):
             self.kernel_target = self.kind
 

@@ -25,6 +25,10 @@ def _is_making_fx() -> bool:
     return proxies is not None and proxies.get_proxy_mode() is not None
 
 
+def is_torchscript() -> bool:
+    return not torch.compiler.is_dynamo_compiling() and torch._C._is_tracing()
+
+
 def current_mode() -> Mode:
     if torch.compiler.is_compiling() or torch._C._is_tracing():
         return "traced"

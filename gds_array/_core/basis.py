@@ -17,6 +17,7 @@ from gds_array._typing import Array
 
 def _constants(n: int) -> tuple[float, float]:
     """`edge` and `inner`."""
+    n = int(n)  # here and below: torch.jit.trace gives lengths as tensors, whose quotients are float32
     return 1 / math.sqrt(n), 1 / (n + math.sqrt(n))
 
 
@@ -48,7 +49,7 @@ def spread(ops: Operations, x: Array, axes: tuple[int, int] = (-2, -1)) -> Array
 
 def embed(ops: Operations, x: Array, axes: tuple[int, int] = (-2, -1)) -> Array:
     """Q diag(1, X) Q', which is U X U' + e e' / n."""
-    return spread(ops, x, axes) + 1 / (x.shape[axes[0]] + 1)
+    return spread(ops, x, axes) + 1 / int(x.shape[axes[0]] + 1)
 
 
 def embed_by_products(ops: Operations, x: Array) -> Array:
@@ -70,7 +71,7 @@ def embed_by_products(ops: Operations, x: Array) -> Array:
     c = xp.concat([zero, ops.matmul(ones, x)], axis=-1)  # (..., n)
     s = xp.sum(r, axis=-1, keepdims=True)
     left = xp.stack([p, -r, xp.ones_like(p)], axis=-2)  # (..., 3, n)
-    right = xp.stack([s * p - c, p, xp.full_like(p, 1 / (m + 1))], axis=-2)  # (..., 3, n)
+    right = xp.stack([s * p - c, p, xp.full_like(p, 1 / int(m + 1))], axis=-2)  # (..., 3, n)
     return ops.add_to(ops.matmul(left.mT, right), slice(1, None), x)
 
 
@@ -91,7 +92,7 @@ def from_block(ops: Operations, x: Array, q: Array) -> Array:
     if q is None:
         return embed(ops, x)
     u = q[..., 1:]
-    return ops.matmul(ops.matmul(u, x), u.mT) + 1 / q.shape[-1]
+    return ops.matmul(ops.matmul(u, x), u.mT) + 1 / int(q.shape[-1])
 
 
 def to_block(ops: Operations, a: Array, q: Array) -> Array:

@@ -4,6 +4,7 @@ K, (n, p), is what `design.span` finds. Nothing here depends on which such K tha
 Frozen, since users store seeds.
 """
 
+from gds_array import _tuning
 from gds_array._backends.operations import Operations
 from gds_array._core import norms, polar
 from gds_array._typing import Array
@@ -19,9 +20,28 @@ def is_tall(n: int, entries: int, kept: int) -> bool:
     return free > _MOST_DENSE_FREEDOM and _TALL_ASPECT * entries <= free * n
 
 
+def _inner(ops: Operations, a: Array, b: Array) -> Array:
+    """a'b for (..., n, p) and (..., n, k).
+
+    Some libraries add a product's terms one by one, which loses a digit for each tenfold n. So a
+    long one goes by blocks of rows, and then adds their results.
+    """
+    xp, n = ops.xp, a.shape[-2]
+    height = max(_tuning.SUM_BLOCK_ROWS, a.shape[-1])
+    blocks = n // height
+    if blocks < 2:
+        return ops.matmul(a.mT, b)
+    whole = blocks * height
+    left, right = (
+        xp.reshape(x[..., :whole, :], (*x.shape[:-2], blocks, height, x.shape[-1])) for x in (a, b)
+    )
+    total = xp.sum(ops.matmul(left.mT, right), axis=-3)
+    return total if whole == n else total + ops.matmul(a[..., whole:, :].mT, b[..., whole:, :])
+
+
 def _means(ops: Operations, x: Array) -> Array:
-    # For few columns a product is many times faster than a reduction, and no less accurate.
-    return ops.matmul(ops.ones((1, x.shape[-2])), x) / x.shape[-2]
+    # For few columns a product is many times faster than a reduction.
+    return _inner(ops, ops.ones((x.shape[-2], 1)), x) / x.shape[-2]
 
 
 def centre(ops: Operations, x: Array) -> tuple[Array, Array]:
@@ -73,7 +93,7 @@ def factor(ops: Operations, x: Array, k: Array, differentiable: bool, by_blocks:
     lengths = norms.root(ops, x.shape[0] * _means(ops, rest * rest))
     rest = rest / norms.one_for_zero(ops, lengths)
     if k is not None:
-        fitted = ops.matmul(k, ops.matmul(k.mT, rest))
+        fitted = ops.matmul(k, _inner(ops, k, rest))
         rest, fixed = rest - fitted, fixed + fitted * (size * lengths)
     return fixed, polar.gram_root(ops, rest, differentiable, by_blocks) * (size * lengths)
 
@@ -86,6 +106,6 @@ def scatter(ops: Operations, normals: Array, fixed: Array, t: Array, k: Array) -
     """
     g = normals - _means(ops, normals)
     if k is not None:
-        g = g - ops.matmul(k, ops.matmul(k.mT, g))
-    r_inverse = ops.inverse(ops.cholesky(ops.matmul(g.mT, g))).mT  # F = g R^-1
+        g = g - ops.matmul(k, _inner(ops, k, g))
+    r_inverse = ops.inverse(ops.cholesky(_inner(ops, g, g))).mT  # F = g R^-1
     return ops.matmul(g, ops.matmul(r_inverse, t)) + fixed

@@ -12,7 +12,7 @@ import numpy as np
 
 from gds_array._arguments.operands import Operand
 from gds_array._backends.base import Backend
-from gds_array._backends.jax import Jax, Placement
+from gds_array._backends.jax import Jax, Placement, is_untransformed
 from gds_array._core.sequence import Matrices, Stretch
 from gds_array._dispatch import draws
 from gds_array._typing import Array, Shape
@@ -102,7 +102,7 @@ def on_auto_axes(
 
     spec = _result_spec(declared, values, len(options.get("size", ())))
     # Operations that run at once need the devices, and not only the mesh's shape.
-    needs_devices = isinstance(mesh, jax.sharding.Mesh) and backend.mode == "eager"
+    needs_devices = isinstance(mesh, jax.sharding.Mesh) and is_untransformed()
     with jax.set_mesh(mesh) if needs_devices else contextlib.nullcontext():
         out_sharding = jax.sharding.NamedSharding(mesh, spec)
         return jax.sharding.auto_axes(inside, axes=mesh.explicit_axes, out_sharding=out_sharding)(arrays)

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 from gds_array import _tuning
 from gds_array._backends.base import Backend
@@ -62,15 +63,18 @@ def _draw(backend: Backend, key: Array, start: Array, offsets: Array, item: Item
     return backend.xp.reshape(items, (*size, *item.shape))
 
 
+def _as_words(backend: Backend, number: Any) -> Array:
+    if isinstance(number, int):
+        return backend.words(divmod(number, 2**32))
+    return backend.xp.astype(number, backend.word, copy=False, device=backend.device)
+
+
 def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
     count = math.prod(stretch.size)
     if stretch.offsets is None and count >= _MOST_OFFSETS:
         raise ValueError(f"size must be below 2**31 on the portable path, got {count}; continue with start=")
     with backend.scope():
-        key, start = (
-            backend.words(divmod(number, 2**32)) if isinstance(number, int) else number
-            for number in (stretch.key, stretch.start)
-        )
+        key, start = (_as_words(backend, number) for number in (stretch.key, stretch.start))
         return backend.run(_draw, key, start, stretch.offsets, item=item, size=stretch.size)
 
 

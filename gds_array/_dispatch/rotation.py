@@ -30,7 +30,7 @@ def _joined(backend: Backend, parts: list[Array]) -> Array:
 
 
 def _tall(backend: Backend, table: Array, k: Array, stretch: Stretch) -> Array:
-    n, columns = table.shape
+    n, columns = map(int, table.shape)  # a tracer may give something else, which a draw cannot take
     differentiable = backend.needs_derivative(table) or (k is not None and backend.needs_derivative(k))
     fixed, t = backend.run(frames.factor, table, k, differentiable=differentiable, by_blocks=backend.on_cpu)
     copies = []
@@ -41,7 +41,7 @@ def _tall(backend: Backend, table: Array, k: Array, stretch: Stretch) -> Array:
 
 
 def _dense(backend: Backend, table: Array, k: Array, stretch: Stretch) -> Array:
-    n, columns = table.shape
+    n, columns = map(int, table.shape)
     copies = []
     # With as many columns as rows, the matrices take no more room than the result.
     whole = Stretch(stretch.key, stretch.start, (math.prod(stretch.size),))
