@@ -43,10 +43,12 @@ def test_checkpointing_gives_the_right_gradient_or_the_remedy(reentrant):
     gradient(lambda x: gds.rotate(x, rng=3))
     gradient(lambda x: gds.rotate(gds.rotate(x, rng=torch.default_generator), rng=torch.default_generator))
     gradient(lambda x: gds.rotate(x, rng=np.random.default_rng(3)))
-    own = torch.Generator().manual_seed(12_345 + reentrant)
+    earlier, own = (torch.Generator().manual_seed(1) for _ in range(2))
+    for function in [RandomRotation(seed=1), lambda x: gds.rotate(x, rng=earlier)] * 3:
+        function(torch.eye(3))  # an earlier run drew the keys that come next, which must excuse nothing
     for function in (
         gds.rotate,
-        RandomRotation(seed=12_345 + reentrant),
+        RandomRotation(seed=1),
         lambda x: gds.rotate(x, rng=own),
         lambda x: torch.tensor(gds.random_orthogonal(12), dtype=x.dtype) @ x,
     ):

@@ -44,7 +44,7 @@ def _cupy() -> type[Backend]:
 
 
 _NUMPY_GENERATORS = tuple(("numpy.random", name) for name in ("Generator", "BitGenerator", "RandomState"))
-_TORCH_GENERATORS = ("torch", "Generator"), ("gds_array._backends.torch", "SeedTensor")
+_TORCH_GENERATORS = ("torch", "Generator"), ("gds_array._backends.torch_modes", "SeedTensor")
 _CUPY_GENERATORS = ("cupy.random", "Generator"), ("cupy.random", "RandomState")
 
 LIBRARIES = {
@@ -88,7 +88,12 @@ def library_of_array(value: Any) -> str | None:
             return name
     if isinstance(value, np.generic) or not hasattr(value, "__array_namespace__"):
         return "numpy"
-    return library_of_module(value.__array_namespace__())
+    try:
+        return library_of_module(value.__array_namespace__())
+    except TypeError:  # such as a proxy of torch.fx.symbolic_trace, which has every attribute and no shape
+        raise TypeError(
+            f"arguments must be arrays with a dtype and a shape, got a {type(value).__name__}"
+        ) from None
 
 
 def owner_of_generator(rng: Any) -> type[Backend] | None:

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import array_api_compat.torch
 import numpy as np
@@ -13,16 +13,11 @@ from gds_array._backends import torch_modes
 from gds_array._backends.base import Backend
 from gds_array._backends.execution import Mode
 from gds_array._backends.operations import EPS
+from gds_array._backends.torch_modes import SeedTensor
 from gds_array._typing import Array, Device, DType, Key, Shape
 
 _PLAIN_TYPES = (torch.Tensor, torch.nn.Parameter)
 _FLOAT_NAMES = {getattr(torch, name): name for name in EPS}
-
-
-class SeedTensor(NamedTuple):
-    """A seed that a layer keeps as an int64 scalar, so that a graph can advance it."""
-
-    value: torch.Tensor
 
 
 def _lowers_float32(kind: str) -> bool:
@@ -101,7 +96,9 @@ class Torch(Backend):
             high, low = real.tolist()
         return high << 32 | low
 
-    refuse_replay = staticmethod(torch_modes.refuse_replay)
+    @classmethod
+    def refuse_replay(cls, rng: Any, key: Key) -> None:
+        torch_modes.refuse_replay(rng, key)
 
     @classmethod
     def device_of(cls, rng: Any) -> Device:

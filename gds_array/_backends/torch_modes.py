@@ -2,7 +2,7 @@
 
 import collections
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -11,8 +11,14 @@ from gds_array._backends.execution import Mode
 
 _functorch = torch._C._functorch
 _PRE_DISPATCH = torch._C.DispatchKey.PreDispatch
-# Keys that generators gave lately: far more than one training step draws, and still little memory.
-_recent_keys: collections.deque[int] = collections.deque(maxlen=2**14)
+# Generators and the keys that they gave lately: more than a training step draws, and still little memory.
+_recent_draws: collections.deque[tuple[Any, int]] = collections.deque(maxlen=2**12)
+
+
+class SeedTensor(NamedTuple):
+    """A seed that a layer keeps as an int64 scalar, so that a graph can advance it."""
+
+    value: torch.Tensor
 
 
 def _has_dispatch_mode() -> bool:
@@ -43,20 +49,27 @@ def is_dynamo() -> bool:
     return torch.compiler.is_dynamo_compiling() or not (torch._C._is_tracing() or _is_making_fx())
 
 
-def refuse_replay(rng: Any, key: int) -> None:
-    """Refuse a key from the host that spoils the second pass of activation checkpointing.
+def _repeats_a_draw(rng: Any, key: int) -> bool:
+    """Whether a generator has been put back, or made anew from the same seed."""
+    draws = list(_recent_draws)
+    own = [old for source, old in draws if source is rng]
+    return key in (own or [old for _, old in draws])
 
-    That is a forward pass inside a backward pass. It is right only if the generator was put
-    back, and then the key is one that we have seen.
-    """
+
+def refuse_replay(rng: Any, key: int) -> None:
+    """Refuse a key that spoils activation checkpointing: a forward pass inside the backward one."""
     if torch._C._current_graph_task_id() == -1 or not torch.is_grad_enabled():
-        _recent_keys.append(key)
-    elif key not in _recent_keys:
+        _recent_draws.append((rng, key))
+    elif isinstance(rng, SeedTensor):
+        raise RuntimeError(
+            "RandomRotation must be outside the region of activation checkpointing, whose second pass would "
+            "draw another rotation; inside it, call rotate(x, rng=torch.default_generator) instead"
+        )
+    elif not _repeats_a_draw(rng, key):
         raise RuntimeError(
             "rng must repeat its draw when activation checkpointing runs a forward pass again, got "
             f"{describe_source(rng)}, so the gradient would be that of another rotation; pass an integer, or "
-            "rng=torch.default_generator, which checkpointing restores. RandomRotation has its own state: "
-            "put it outside the checkpointed region, or call rotate with such an rng in its place"
+            "rng=torch.default_generator, which checkpointing restores"
         )
 
 

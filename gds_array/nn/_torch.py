@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from gds_array._api.rotation import rotate
 from gds_array._arguments import scalars
 from gds_array._backends import torch_modes
-from gds_array._backends.torch import SeedTensor
+from gds_array._backends.torch_modes import SeedTensor
 from gds_array._typing import Device
 from gds_array.nn import _mixing
 
