@@ -12,7 +12,7 @@ import numpy as np
 import gds_array as gds
 
 
-def _embed(x, u):
+def embed(x, u):
     count, n = len(x), len(u)
     half = (x.reshape(-1, n - 1) @ u.T).reshape(count, n - 1, n)
     # This gives the transposes, which are uniform too.
@@ -27,7 +27,7 @@ def scipy(n, count, dtype="float64", _device=None):
     from scipy.stats import ortho_group
 
     rng, u = np.random.default_rng(0), _columns(n, dtype)
-    return lambda: _embed(
+    return lambda: embed(
         ortho_group.rvs(n - 1, count, rng).reshape(count, n - 1, n - 1).astype(dtype, copy=False), u
     )
 
@@ -37,7 +37,7 @@ def numpy(n, count, dtype="float64", _device=None, xp=np):
 
     def call():
         q, r = xp.linalg.qr(rng.standard_normal((count, n - 1, n - 1), dtype=dtype))
-        return _embed(q * xp.sign(r.diagonal(0, 1, 2))[:, None, :], u)
+        return embed(q * xp.sign(r.diagonal(0, 1, 2))[:, None, :], u)
 
     return call
 
@@ -55,7 +55,7 @@ def torch(n, count, dtype="float64", device="cpu"):
 
     def call():
         q, r = torch.linalg.qr(torch.randn(count, n - 1, n - 1, dtype=u.dtype, device=device))
-        return _embed(q * r.diagonal(0, 1, 2).sign()[:, None, :], u)
+        return embed(q * r.diagonal(0, 1, 2).sign()[:, None, :], u)
 
     return call
 
@@ -68,7 +68,7 @@ def jax(n, count, dtype="float64", device=None):
     @jax.jit
     def draw(seed, u):
         with jax.default_matmul_precision("highest"):
-            return _embed(jax.random.orthogonal(jax.random.key(seed), n - 1, (count,), dtype), u)
+            return embed(jax.random.orthogonal(jax.random.key(seed), n - 1, (count,), dtype), u)
 
     return lambda: draw(next(seeds), u).block_until_ready()
 

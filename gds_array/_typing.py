@@ -67,3 +67,4 @@ NumPyGenerator: TypeAlias = np.random.Generator | np.random.BitGenerator | np.ra
 NumPyRng: TypeAlias = Integers | np.random.SeedSequence | NumPyGenerator | None
 Rng: TypeAlias = NumPyRng | JaxKey[Any] | TorchGenerator[Any] | CuPyGenerator
 Size: TypeAlias = Integers | None
+Position: TypeAlias = Integer | JaxKey[Any]  # a JAX array of any dtype has that form

@@ -13,7 +13,7 @@ import gds_array as gds
 from benchmarks import devices, harness
 
 
-@pytest.mark.parametrize("name", ["generation", "functions", "overhead", "devices", "cluster"])
+@pytest.mark.parametrize("name", ["generation", "functions", "overhead", "jitted", "devices", "cluster"])
 def test_runs_at_a_tiny_size(name, tmp_path):
     subprocess.run(
         [sys.executable, "-m", f"benchmarks.{name}", "--quick", "--out", tmp_path],

@@ -99,6 +99,12 @@ def test_golden_rotations(b, case):
     b.close(host(y)[1, :3, 0], case["column"], 500)
 
 
+@pytest.mark.parametrize("n", [DENSE, TALL])
+def test_copies_can_be_made_in_parts(b, n):
+    x = RNG(0).normal(size=(n, 2))
+    b.close(gds.rotate(b.array(x), 2, rng=1, start=3), gds.rotate(x, 5, rng=1)[3:], 500)
+
+
 def test_a_seed_gives_the_same_result_everywhere_for_rank_deficient_data(b):
     x = RNG(0).normal(size=(TALL, 2))[:, [0, 1, 0]]
     b.close(gds.rotate(b.array(x), rng=0), gds.rotate(x, rng=0), 500)
@@ -166,6 +172,7 @@ def test_data_frames_equal_the_clean_array():
         ([[1, 2], [3]], {}, "rectangular"),
         (np.pad([[np.inf]], [(3, 0), (0, 5000)]), {}, r"x must be finite.*index \(3, 0\)"),
         (np.eye(3), {"keep": [1, 2]}, r"keep must have shape \(3,\) or \(3, p\).*got \(2,\)"),
+        (np.eye(3), {"start": 2**64}, r"below 2\*\*64"),
         (np.eye(3), {"axis": 2}, "axis must be at most 1"),
         (np.eye(3), {"size": -1}, "size must be at least 0"),
         (np.eye(3), {"size": 10**12}, "fewer copies"),

@@ -24,6 +24,7 @@ from gds_array._typing import (
     Integer,
     NumPyArray,
     Plain,
+    Position,
     Rng,
     Shape,
     Size,
@@ -43,6 +44,7 @@ def rotate(
     axis: Integer = ...,
     keep: HostData | None = ...,
     rng: Rng = ...,
+    start: Position = ...,
     check: bool = ...,
 ) -> NumPyArray: ...
 @overload
@@ -53,6 +55,7 @@ def rotate(
     axis: Integer = ...,
     keep: ArrayOf[Any] | Plain | None = ...,
     rng: Rng = ...,
+    start: Position = ...,
     check: bool = ...,
 ) -> A: ...
 def rotate(
@@ -62,6 +65,7 @@ def rotate(
     axis: Integer = 0,
     keep: Data | None = None,
     rng: Rng = None,
+    start: Position = 0,
     check: bool = True,
 ) -> Array:
     """Rotate data at random, keeping its column means and its covariance.
@@ -73,7 +77,7 @@ def rotate(
 
     The result has the law of `A @ x` for a uniform orthogonal g.d.s. matrix A, one for
     all other axes. With n rows and k columns, tall data costs O(n k^2) and A is never
-    formed. Otherwise, and without `keep`, A is `random_orthogonal(n, size, rng=rng)`.
+    formed. Otherwise, and without `keep`, A is `random_orthogonal(n, size, rng=rng, start=start)`.
     To turn several tables by one rotation, put them side by side in one call.
 
     Args:
@@ -84,6 +88,7 @@ def rotate(
             redundant columns and any offsets and scales are fine: a column counts as
             redundant only if its own rounding explains it. Rows pair with those of `x` by position.
         rng: The source of randomness, as for `random_orthogonal`.
+        start: The position of the first copy in the sequence, so that copies can be made in parts.
         check: Whether to check values.
 
     Returns:
@@ -94,7 +99,7 @@ def rotate(
     """
     if keep is not None:
         doubts.compare_labels(x, keep, axis)
-    return _rotate(x, keep, size=scalars.batch_shape(size), axis=axis, rng=rng, check=check)
+    return _rotate(x, keep, size=scalars.batch_shape(size), axis=axis, rng=rng, start=start, check=check)
 
 
 def _kept_columns(keep: Array, n: int, axis: int) -> int:
@@ -165,7 +170,7 @@ def _rotate_chunks(x: Array, keep: Array, *, axis: int, size: Shape, **options: 
     on_dask=_rotate_chunks,
 )
 def _rotate(
-    call: Call, x: Array, keep: Array, size: Shape, axis: int, rng: Rng, tall: bool | None = None
+    call: Call, x: Array, keep: Array, size: Shape, axis: int, rng: Rng, start: Any, tall: bool | None = None
 ) -> Array:
     """A chunk is told whether the whole array is `tall`."""
     backend, shape = call.backend.using(call.backend.working), tuple(x.shape)
@@ -181,7 +186,8 @@ def _rotate(
     if not check_after:
         call.require_finite("x", x, None)
     k = None if keep is None else _span(call, keep)
-    stretch = Stretch(keys.key_for(backend, rng), 0, size)
+    position = keys.position_for(backend, start, size)
+    stretch = Stretch(keys.key_for(backend, rng), position, size)
     if is_empty:
         return call.finish(backend.zeros(size + shape) + x, 0)
     _require_within_limits(backend, n, entries, tall)
@@ -189,4 +195,6 @@ def _rotate(
     if check_after:
         first_row = (0,) * len(size) + (slice(None),) * axis + (0, ...)
         call.require_finite("x", x, None, witness=copies[first_row])
-    return call.finish(copies, 0)
+    return call.finish(
+        copies if isinstance(position, int) else keys.spoil_negative(backend, start, copies), 0
+    )

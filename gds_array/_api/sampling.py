@@ -5,7 +5,7 @@ from types import ModuleType
 from typing import Any, TypedDict, Unpack, overload
 
 from gds_array._arguments import keys, memory, scalars, target
-from gds_array._core.sequence import LARGEST_N, POSITIONS, Matrices, Stretch
+from gds_array._core.sequence import LARGEST_N, Matrices, Stretch
 from gds_array._dispatch import makers
 from gds_array._typing import (
     A,
@@ -16,6 +16,7 @@ from gds_array._typing import (
     JaxKey,
     NumPyArray,
     NumPyRng,
+    Position,
     Rng,
     Size,
     TorchGenerator,
@@ -42,7 +43,7 @@ class _Options(TypedDict, total=False):
 
     det: int | None
     max_angle: float | None
-    start: Integer
+    start: Position
     dtype: DType
     device: Device
 
@@ -71,7 +72,7 @@ def random_orthogonal(
     rng: Rng = None,
     det: int | None = None,
     max_angle: float | None = None,
-    start: Integer = 0,
+    start: Position = 0,
     xp: ModuleType | None = None,
     dtype: DType = None,
     device: Device = None,
@@ -98,6 +99,7 @@ def random_orthogonal(
             `(n - 1) // 2` uniformly oriented perpendicular planes by independent
             angles uniform on [0, max_angle], so no vector turns further than that.
         start: The position of the first matrix in the sequence. Positions end at 2**64.
+            JAX may trace it, so that a `scan` can walk one sequence.
         xp: `numpy`, `torch`, `jax.numpy`, `cupy`, `dask.array` or any standard
             namespace. By default it follows `rng`, else NumPy.
         dtype: A floating dtype; the library's default if None.
@@ -110,7 +112,6 @@ def random_orthogonal(
         MemoryError: If the result is larger than the device's memory.
     """
     n, shape = scalars.integer("n", n, 1), scalars.batch_shape(size)
-    start = scalars.integer("start", start, 0)
     if max_angle is not None:
         max_angle = min(scalars.real("max_angle", max_angle, 0, _PI_IN_FLOAT32, "[0, pi]"), math.pi)
     item = Matrices(n, _determinant(det, n, max_angle))
@@ -118,8 +119,6 @@ def random_orthogonal(
     memory.require_room(backend, (*shape, n, n), backend.result, _IN_PARTS)
     if n > LARGEST_N:
         raise ValueError(f"n must be at most {LARGEST_N}, got {n}")
-    if start >= POSITIONS or start + math.prod(shape) > POSITIONS:
-        raise ValueError(
-            f"start and size must keep every position below 2**64, got start={start} and size={size}"
-        )
-    return makers.random_matrices(backend, Stretch(keys.key_for(backend, rng), start, shape), item, max_angle)
+    position = keys.position_for(backend, start, shape)
+    a = makers.random_matrices(backend, Stretch(keys.key_for(backend, rng), position, shape), item, max_angle)
+    return a if isinstance(position, int) else keys.spoil_negative(backend, start, a)

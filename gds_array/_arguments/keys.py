@@ -1,14 +1,17 @@
 """Turns anything given as `rng` into the 64-bit key of a sequence."""
 
+import math
 import os
 from typing import Any
 
 import numpy as np
 
+from gds_array._arguments import scalars
 from gds_array._backends import registry
 from gds_array._backends.base import Backend, describe_source
-from gds_array._typing import Key
+from gds_array._typing import Array, Key, Shape
 
+_POSITIONS = 2**64
 _KINDS = "None, an integer, a NumPy, torch or CuPy generator, a SeedSequence or a JAX key"
 
 
@@ -49,3 +52,22 @@ def key_for(backend: Backend, rng: Any) -> Key:
             )
         registry.refuse_replay(rng, key)
     return key
+
+
+def position_for(backend: Backend, start: Any, size: Shape) -> Any:
+    """`start` as an integer, or as words if it is being traced. Such a one cannot be checked."""
+    if type(start) is not int:
+        words = backend.traced_position(start)
+        if words is not None:
+            return words
+    start = scalars.integer("start", start, 0)
+    if start + (math.prod(size) or 1) > _POSITIONS:
+        raise ValueError(
+            f"start and size must keep every position below 2**64, got start={start} and size={size}"
+        )
+    return start
+
+
+def spoil_negative(backend: Backend, start: Any, result: Array) -> Array:
+    """NaN for a traced `start` that is negative, as for any bad value under tracing."""
+    return backend.xp.where(start < 0, math.nan, result)

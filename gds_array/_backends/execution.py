@@ -37,6 +37,8 @@ class Execution(Operations):
     explicit_mesh: Any = None
     #: Whether a draw can be one opaque operator of a graph.
     has_operator = False
+    #: The largest n that is drawn so.
+    largest_operator_draw = math.inf
     cpu_tile = _tuning.CPU_TILE
 
     # Running.
@@ -73,6 +75,14 @@ class Execution(Operations):
             for whole, part in zip(wholes, parts, strict=True):
                 whole[index] = part
         return tuple(wholes)
+
+    def needs_operator(self, *_reads: Array) -> bool:
+        """Whether a step must be its operator, even with no kernel behind it."""
+        return False
+
+    def traced_position(self, _start: Any) -> Array:
+        """The (high, low) words of a position that is being traced; None for any other."""
+        return None
 
     def reruns_host_code(self) -> bool:
         """Whether Python code that a graph cannot hold is still run on every call."""

@@ -71,6 +71,8 @@ class Jax(Backend):
     cpu_tile = _tuning.JAX_CPU_TILE
     most_panels = _tuning.JAX_MOST_PANELS
     fuses = True
+    has_operator = True
+    largest_operator_draw = _tuning.STRIP_DRAW  # past it the kernel only feeds BLAS, as XLA can do itself
     solves_triangles = True
     has_stateful_generators = False
     dtype_hint = "; set jax_enable_x64"
@@ -231,6 +233,14 @@ class Jax(Backend):
             shape[axis] = length
             wholes.append(jnp.empty(shape, part.dtype))
         return jax.lax.fori_loop(0, tiles, body, tuple(wholes))  # type: ignore[no-any-return]
+
+    def traced_position(self, start: Any) -> Array:
+        if not isinstance(start, jax.core.Tracer):
+            return None
+        if start.shape != () or not jnp.issubdtype(start.dtype, jnp.integer):
+            raise TypeError(f"start must be an integer, got {start.dtype} of shape {start.shape}")
+        high = start >> 32 if start.dtype.itemsize == 8 else jnp.zeros_like(start)
+        return jnp.stack([high, start]).astype("uint32")
 
     def is_readable(self, x: Array) -> bool:
         return self.mode == "eager" and not isinstance(x, jax.core.Tracer)

@@ -190,6 +190,10 @@ class Torch(Backend):
             return torch.autocast(self.kind, enabled=False)
         return contextlib.nullcontext()
 
+    def needs_operator(self, *reads: Array) -> bool:
+        # torch.compile would take minutes over the portable code, and torch.vmap cannot run it.
+        return self.mode == "traced" or any(not self.is_readable(x) for x in reads)
+
     def reruns_host_code(self) -> bool:
         return self.mode != "traced" or torch_modes.is_dynamo()
 

@@ -24,28 +24,36 @@ def choose(backend: Backend, *reads: Array, kernel_suits: bool = False, has_oper
     if backend.lazy:
         return "dask"
     has_operator = has_operator and backend.has_operator
-    if backend.mode == "traced":
-        return "operator" if has_operator else "portable"
-    if not (kernel_suits and settings.kernels_enabled()):
-        return "portable"
+    if has_operator and backend.needs_operator(*reads):
+        return "operator"
     # A kernel may touch only plain, real memory that nothing else is watching.
     is_direct = backend.mode == "eager"
     for array in reads:
         is_direct = is_direct and backend.is_plain(array)
-    if not (is_direct or has_operator) or _kernels.load(backend.kernel_target) is None:
+    if not (kernel_suits and (is_direct or has_operator) and settings.kernels_enabled()):
+        return "portable"
+    if _kernels.load(backend.kernel_target) is None:
         return "portable"
     return "kernel" if is_direct else "operator"
 
 
 def choose_for_draw(backend: Backend, item: Item, stretch: Stretch) -> Path:
-    on_host = isinstance(stretch.key, int) and stretch.offsets is None
-    if not on_host and backend.has_operator:
-        return "operator"  # it alone takes a key that is a tensor
-    if backend.kernel_target != "cuda":
-        return choose(backend, kernel_suits=on_host and item.shape != (1, 1), has_operator=True)
+    key, start, _, offsets = stretch
     n = item.n if isinstance(item, Matrices) else 0
-    path = choose(backend, kernel_suits=on_host and 1 < n <= _tuning.CUDA_DRAW, has_operator=True)
-    return "portable" if path == "kernel" and not _kernels.load("cuda").is_trusted(backend, n) else path
+    on_cuda = backend.kernel_target == "cuda"
+    suits = offsets is None and (1 < n <= _tuning.CUDA_DRAW if on_cuda else n != 1)
+    has_operator = n <= backend.largest_operator_draw
+    if isinstance(key, int) and isinstance(start, int):
+        path = choose(backend, kernel_suits=suits, has_operator=has_operator)
+    else:  # they are arrays only where they cannot be read
+        path = choose(
+            backend, start if isinstance(key, int) else key, kernel_suits=suits, has_operator=has_operator
+        )
+    return (
+        "portable"
+        if path == "kernel" and on_cuda and not _kernels.load("cuda").is_trusted(backend, n)
+        else path
+    )
 
 
 def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
@@ -53,11 +61,15 @@ def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
     path = choose_for_draw(backend, item, stretch)
     if path == "kernel":
         return _kernels.load(backend.kernel_target).draw(backend, item, stretch)
-    if path == "operator":
+    if path == "portable":
+        return portable.draw(backend, item, stretch)
+    if backend.library == "torch":
         from gds_array._dispatch import torch_operator
 
         return torch_operator.draw(backend, item, stretch)
-    return portable.draw(backend, item, stretch)
+    from gds_array._dispatch import jax_operator
+
+    return jax_operator.draw(backend, item, stretch)
 
 
 def describe_draw(backend: Backend, n: int) -> str:

@@ -9,9 +9,10 @@ from gds_array import _tuning
 from gds_array._backends.base import Backend
 from gds_array._core import chart, frames, haar, householder, stream
 from gds_array._core.sequence import Item, Matrices, Normals, Stretch
+from gds_array._core.stream import Words
 from gds_array._typing import Array, Shape
 
-_MOST_OFFSETS = 2**31  # they are int32 in torch
+MOST_OFFSETS = 2**31  # they are int32 in torch
 
 
 def _tiled(
@@ -38,32 +39,44 @@ def _draws_at_once(backend: Backend, item: Item) -> int:
     return max(count, min(_tuning.LARGE_DRAWS_AT_ONCE, _tuning.LARGE_DRAWS_TILES * backend.tile // pairs))
 
 
-def _draw(backend: Backend, key: Array, start: Array, offsets: Array, item: Item, size: Shape) -> Array:
-    if 0 in size or item.shape == (1, 1):
-        return backend.cast(backend.ones((*size, *item.shape)), backend.result)
-    if offsets is None:
-        offsets = backend.arange(math.prod(size), dtype=backend.word)
+def _builder(backend: Backend, item: Item) -> Callable[[Words], tuple[Array]]:
+    """A function from subkeys to their items. What the tiles share is worked out here, once."""
     tile = None if backend.fuses else backend.tile
     longest_chain = _tuning.CHAIN_DRAW_COMPILED if backend.fuses else _tuning.CHAIN_DRAW
     layout = haar.fold(backend, item.n - 1) if isinstance(item, Matrices) and item.n > longest_chain else None
 
-    def make(offsets: Array) -> tuple[Array]:
-        subkeys = stream.subkeys(backend, key, start, offsets)
+    def build(subkeys: Words) -> tuple[Array]:
         if isinstance(item, Normals):
             items = stream.normals(backend, subkeys, item.length, tile)
         elif layout is None:
             items = haar.matrices_by_chain(backend, subkeys, item.n, item.det, tile)
         else:
-            items = haar.matrices_from_panels(
-                backend, *haar.draw_panels(backend, subkeys, layout, item.det, tile)
-            )
+            panels, signs = haar.draw_panels(backend, subkeys, layout, item.det, tile)
+            items = haar.matrices_from_panels(backend, panels, signs)
         return (backend.cast(items, backend.result),)
 
-    (items,) = backend.in_tiles(make, offsets, _draws_at_once(backend, item))
+    return build
+
+
+def from_subkeys(backend: Backend, subkeys: Array, item: Item) -> Array:
+    """The items of (count, 2) words."""
+    build = _builder(backend, item)
+    return backend.in_tiles(
+        lambda part: build((part[:, 0], part[:, 1])), subkeys, _draws_at_once(backend, item)
+    )[0]
+
+
+def _draw(backend: Backend, key: Array, start: Array, offsets: Array, item: Item, size: Shape) -> Array:
+    if 0 in size or item.shape == (1, 1):
+        return backend.cast(backend.ones((*size, *item.shape)), backend.result)
+    if offsets is None:
+        offsets = backend.arange(math.prod(size), dtype=backend.word)
+    build, step = _builder(backend, item), _draws_at_once(backend, item)
+    (items,) = backend.in_tiles(lambda part: build(stream.subkeys(backend, key, start, part)), offsets, step)
     return backend.xp.reshape(items, (*size, *item.shape))
 
 
-def _as_words(backend: Backend, number: Any) -> Array:
+def as_words(backend: Backend, number: Any) -> Array:
     if isinstance(number, int):
         return backend.words(divmod(number, 2**32))
     return backend.xp.astype(number, backend.word, copy=False, device=backend.device)
@@ -71,10 +84,10 @@ def _as_words(backend: Backend, number: Any) -> Array:
 
 def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
     count = math.prod(stretch.size)
-    if stretch.offsets is None and count >= _MOST_OFFSETS:
+    if stretch.offsets is None and count >= MOST_OFFSETS:
         raise ValueError(f"size must be below 2**31 on the portable path, got {count}; continue with start=")
     with backend.scope():
-        key, start = (_as_words(backend, number) for number in (stretch.key, stretch.start))
+        key, start = (as_words(backend, number) for number in (stretch.key, stretch.start))
         return backend.run(_draw, key, start, stretch.offsets, item=item, size=stretch.size)
 
 

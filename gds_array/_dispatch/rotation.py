@@ -18,7 +18,7 @@ def _parts(backend: Backend, stretch: Stretch, entries: int) -> Iterator[Stretch
     """The stretch in flat parts, to bound the `entries` for each copy that are held beside the result."""
     count = math.prod(stretch.size)
     step = max(1, _tuning.COPY_TILES * backend.tile // entries)
-    if backend.mode == "traced" or count <= step:
+    if backend.mode == "traced" or count <= step or not isinstance(stretch.start, int):
         yield Stretch(stretch.key, stretch.start, (count,))
         return
     for first in range(0, count, step):
@@ -66,7 +66,8 @@ def _as_copies(backend: Backend, tables: Array, size: Shape, shape: Shape, axis:
 def rotate(backend: Backend, x: Array, axis: int, k: Array, stretch: Stretch, tall: bool) -> Array:
     """Rotated copies of `x`, which has entries, in shape `(*stretch.size, *x.shape)`."""
     suits = backend.on_cpu and not tall and k is None and 1 < x.shape[axis] <= _tuning.KERNEL_PRODUCT
-    if paths.choose(backend, x, kernel_suits=suits and isinstance(stretch.key, int)) == "kernel":
+    on_host = isinstance(stretch.key, int) and isinstance(stretch.start, int)
+    if paths.choose(backend, x, kernel_suits=suits and on_host) == "kernel":
         return _kernels.load("cpu").rotate(backend, x, axis, stretch)
     tables = (_tall if tall else _dense)(backend, backend.run(_as_table, x, axis=axis), k, stretch)
     return backend.run(_as_copies, tables, size=stretch.size, shape=tuple(x.shape), axis=axis)

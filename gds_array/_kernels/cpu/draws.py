@@ -5,7 +5,7 @@ import math
 from numpy.polynomial import Chebyshev, Polynomial
 
 from gds_array._core.stream import Words, threefry
-from gds_array._kernels.cpu.simd import INDEX, WORD, Bits, Code, Memory, Operand, Value
+from gds_array._kernels.cpu.simd import INDEX, WORD, Bits, Code, Memory, Operand, Value, Variable
 
 SEGMENT = 4096  # normals: a long row is cut up so that threads can share it
 
@@ -54,6 +54,25 @@ def subkey(key: Value, position: Value) -> Words:
     return threefry(key.code, words, ((position >> 32).to(WORD) ^ -1, position.to(WORD)))
 
 
+def item_subkeys(key: Value, start: Value, given: Value, item: Value, lanes: int = 0) -> Words:
+    """The subkey of an item, or those of `lanes` items from it on.
+
+    They are those of the positions from `start`, unless `given` is not 0. It is then the address
+    of a pair of words for each item, with enough spare pairs after the last to fill the lanes.
+    """
+    code = key.code
+    zero = code.constant([0] * lanes if lanes else 0, WORD)
+    high, low = Variable(zero), Variable(zero)
+    with code.when(given.equals(0)):
+        high.value, low.value = subkey(key, start + item + (code.iota(lanes, INDEX) if lanes else 0))
+    with code.when(given > 0):
+        pairs = code.words(given + item * 8, 2 * max(lanes, 1))
+        high.value, low.value = (
+            pairs.pick(range(i, 2 * lanes, 2)) if lanes else pairs.lane(i) for i in (0, 1)
+        )
+    return high.value, low.value
+
+
 def _random_words(key: Words, stream: Operand, pair: Value) -> list[Value]:
     """The leading two words, and in float64 the trailing two."""
     if pair.code.itemsize == 4:
@@ -94,7 +113,16 @@ def workspace(lanes: int) -> int:
 
 
 def normals(
-    code: Code, *, out: Memory, key: Bits, start: Bits, length: Value, first: Value, stop: Value, work: Memory
+    code: Code,
+    *,
+    out: Memory,
+    key: Bits,
+    start: Bits,
+    given: Value,
+    length: Value,
+    first: Value,
+    stop: Value,
+    work: Memory,
 ) -> None:
     """Rows of `length` normals from stream 0. An item is a `SEGMENT` of a row."""
     pairs = 2 * code.lanes  # in a step
@@ -102,7 +130,7 @@ def normals(
     spill, segments = work.at(0, 2 * pairs), (length + (SEGMENT - 1)) // SEGMENT
     for item in code.range(first, stop):
         row = item // segments
-        words, begin = subkey(key, start + row), (item - row * segments) * SEGMENT
+        words, begin = item_subkeys(key, start, given, row), (item - row * segments) * SEGMENT
         for done in code.range(begin, (begin + SEGMENT).at_most(length), 2 * pairs):
             even, odd, _ = normal_pair(words, 0, code.iota(pairs) + (done // 2).to(WORD))
             values = even.pick(interleaved, odd)

@@ -18,6 +18,7 @@ from gds_array._typing import Array, Shape
 
 _CACHE_LINE = 64  # bytes
 _WIDEST_TILE = 64  # matrices, when each has a lane
+SPARE_SUBKEYS = _WIDEST_TILE
 _remembered = functools.lru_cache(maxsize=256)
 
 
@@ -48,7 +49,8 @@ class _BlasJob:
         kernel = compiler.kernel(strips.vectors, dtype)
         self.vectors = Job(kernel, count=panels, entries=size, scratch=size, sizes={"m": self.m})
 
-    def run(self, backend: Backend, out: Array, key: int, start: int) -> None:
+    def run(self, backend: Backend, out: Array, key: int, start: int, given: int) -> None:
+        assert not given  # `paths` sends no given subkeys to BLAS
         host, m = self.host, self.m
         drawn = np.zeros((m + 1, self.width), host.dtype)
         vectors, signs = drawn[None, :m, -m:], drawn[m:, -m:]  # (1, m, m) by columns, and (1, m)
@@ -95,12 +97,20 @@ def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
     key, start, size, _ = stretch
     job, out = _draw_job(backend.working, item, size), _empty(size + item.shape, backend.working)
     if job is not None:
-        job.run(backend, out=out, key=key, start=start)
+        job.run(backend, out=out, key=key, start=start, given=0)
     items = backend.from_numpy(out)
     if backend.result == backend.working:
         return items
     with backend.scope():
         return backend.cast(items, backend.result)
+
+
+def draw_into(out: Array, item: Item, subkeys: Array) -> None:
+    """Fill (count, *item.shape) from `subkeys`, which are (count + SPARE_SUBKEYS, 2) words."""
+    backend = HOST.using(HOST.dtype_name(out.dtype))
+    job = _draw_job(backend.working, item, out.shape[:1])
+    if job is not None:
+        job.run(backend, out=out, key=0, start=0, given=subkeys.ctypes.data)
 
 
 # Steps that read arrays.
@@ -146,7 +156,7 @@ def _rotate_table(backend: Backend, data: Array, axis: int, stretch: Stretch) ->
         dtype, size, n, data.size // n, is_transposed != is_last_axis, is_last_axis
     )
     matrices, out = np.empty((*size, n, n), dtype), _empty(size + data.shape, dtype)
-    drawing.run(backend, out=matrices, key=key, start=start)
+    drawing.run(backend, out=matrices, key=key, start=start, given=0)
     multiplying.run(backend, out=out, matrices=matrices, table=table)
     return out
 

@@ -202,6 +202,11 @@ class Code:
     def memory(self, address: Value, lanes: int = 0) -> Memory:
         return Memory(self, self.builder.inttoptr(address.raw, self.real.as_pointer()), lanes)
 
+    def words(self, address: Value, lanes: int) -> Value:
+        """The vector of 32-bit words at an address."""
+        pointer = self.builder.inttoptr(address.raw, ir.VectorType(WORD, lanes).as_pointer())
+        return Value(self, self.builder.load(pointer, align=4))
+
     def prefetch(self, address: Value, *, for_writing: bool = True) -> None:
         """Start loading a cache line. Any address is safe."""
         pointer = self.builder.inttoptr(address.raw, ir.IntType(8).as_pointer())

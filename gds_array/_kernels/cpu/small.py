@@ -6,7 +6,7 @@ and leaves the columns after k alone.
 
 from gds_array._core.stream import Words
 from gds_array._kernels.cpu import draws
-from gds_array._kernels.cpu.simd import INDEX, WORD, Bits, Code, Memory, Operand, Value, Variable
+from gds_array._kernels.cpu.simd import WORD, Bits, Code, Memory, Operand, Value, Variable
 
 _SIDE = 4  # lanes are transposed in squares of this side
 _REGISTERS = 4  # per value, so that several chains of arithmetic overlap
@@ -123,19 +123,20 @@ def matrices(
     out: Memory,
     key: Bits,
     start: Bits,
+    given: Value,
     n: Value,
     det: Value,
     first: Value,
     stop: Value,
     work: Memory,
 ) -> None:
-    """Write matrices `first` to `stop` of `out`, whose matrix 0 is the one at position `start`."""
+    """Write matrices `first` to `stop` of `out`, with the subkeys of `draws.item_subkeys`."""
     lanes, size = _REGISTERS * code.lanes, n * n
     x = work.at(0, lanes)
     taus, signs, y, vectors = (x.at((size + i * n) * lanes) for i in range(4))
     for done in code.range(first, stop, lanes):
         target = out.at(done * size)
-        words = draws.subkey(key, code.iota(lanes, INDEX) + (start + done))
+        words = draws.item_subkeys(key, start, given, done, lanes)
         _draw(code, words, n - 1, det, vectors, taus, signs, target.address)
         _columns(code, n, vectors, taus, signs, y, x)
         _lift_rows(code, x, n)

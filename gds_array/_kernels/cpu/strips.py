@@ -150,6 +150,7 @@ def matrices(
     out: Memory,
     key: Bits,
     start: Bits,
+    given: Value,
     n: Value,
     det: Value,
     first: Value,
@@ -165,7 +166,7 @@ def matrices(
     panels = signs.at(height + 2 * PANEL, PANEL)
     for number in code.range(first, stop):
         a = out.at(number * n * n)
-        _draw_all(code, draws.subkey(key, start + number), m, det, signs, panels)
+        _draw_all(code, draws.item_subkeys(key, start, given, number), m, det, signs, panels)
         for left in code.range((m - 1) // width * width, -1, -width):
             for i in code.range(0, height * registers):
                 x[i] = code.zeros(code.lanes)
