@@ -186,3 +186,16 @@ def test_draws_and_layers_inside_an_explicit_mesh():
             same([gradient["projection"]], [np.asarray(expected[0]["projection"])], 1e-4)
             draw = transform(lambda key: gds.random_orthogonal(12, 8, rng=key, max_angle=1))
             same([draw(jax.random.key(1))], expected[1:], 1e-4)
+
+
+@pytest.mark.parametrize("entered", [False, True])
+def test_mapping_over_keys_on_an_explicit_axis(entered):
+    mesh = jax.make_mesh((2,), ("a",), (jax.sharding.AxisType.Explicit,), devices=jax.devices("cpu")[:2])
+    keys = jax.device_put(np.array([[0, 0], [0, 1]], "uint32"), NamedSharding(mesh, PartitionSpec("a")))
+
+    def draw(key, xp=jnp):
+        return gds.random_orthogonal(12, rng=key, max_angle=1, xp=xp), gds.rotate(xp.eye(4), rng=key)
+
+    with jax.set_mesh(mesh) if entered else contextlib.nullcontext():
+        found = jax.jit(jax.vmap(draw))(keys)
+    same(found, [np.stack(part) for part in zip(draw(0, np), draw(1, np), strict=True)], 1e-5)

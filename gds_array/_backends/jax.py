@@ -205,7 +205,13 @@ class Jax(Backend):
         return stack
 
     def run(self, function: Callable[..., Any], *arrays: Array, **static: Any) -> Any:
-        return _jitted(function, self.placement.platform, self.result, tuple(static.items()))(*arrays)
+        jitted = _jitted(function, self.placement.platform, self.result, tuple(static.items()))
+        for array in arrays:
+            # `entry` makes the arguments' axes Auto, but a key may be mapped over an Explicit one too.
+            if isinstance(array, jax.core.Tracer) and (mesh := jax.typeof(array).sharding.mesh).explicit_axes:
+                whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+                return jax.sharding.auto_axes(jitted, axes=mesh.explicit_axes, out_sharding=whole)(*arrays)
+        return jitted(*arrays)
 
     def in_tiles(
         self, function: Callable[[Array], tuple[Array, ...]], x: Array, step: int, axis: int = 0

@@ -96,13 +96,16 @@ def on_auto_axes(
     """
     mesh = backend.explicit_mesh
     arrays = {i: value for i, value in enumerate(values) if isinstance(value, jax.Array)}
+    array_options = {name: value for name, value in options.items() if isinstance(value, jax.core.Tracer)}
 
-    def inside(arrays: dict[int, Array]) -> Any:
-        return function(*[arrays.get(i, value) for i, value in enumerate(values)], **options)
+    def inside(arrays: dict[int, Array], array_options: dict[str, Array]) -> Any:
+        return function(*[arrays.get(i, value) for i, value in enumerate(values)], **options | array_options)
 
     spec = _result_spec(declared, values, len(options.get("size", ())))
     # Operations that run at once need the devices, and not only the mesh's shape.
     needs_devices = isinstance(mesh, jax.sharding.Mesh) and is_untransformed()
     with jax.set_mesh(mesh) if needs_devices else contextlib.nullcontext():
         out_sharding = jax.sharding.NamedSharding(mesh, spec)
-        return jax.sharding.auto_axes(inside, axes=mesh.explicit_axes, out_sharding=out_sharding)(arrays)
+        return jax.sharding.auto_axes(inside, axes=mesh.explicit_axes, out_sharding=out_sharding)(
+            arrays, array_options
+        )
