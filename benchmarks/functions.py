@@ -107,6 +107,31 @@ def rotation(args):
     )
 
 
+def diagnostics(args):
+    a = gds.random_orthogonal(4, 20 if args.quick else 10**5, rng=0)
+    drifted, u = a + 1e-3 * RNG.normal(size=a.shape), gds.ones_basis(4)[:, 1:].copy()
+
+    def is_valid():
+        worst = abs(a.mT @ a - np.eye(4)).max((1, 2))
+        return np.maximum(worst, np.maximum(*(abs(a.sum(axis) - 1).max(1) for axis in (1, 2)))) < 1e-13
+
+    def nearest():
+        left, _, right = np.linalg.svd(u.T @ drifted @ u)
+        return u @ (left @ right) @ u.T + 1 / 4
+
+    def errors():
+        spectral = abs(np.linalg.eigvalsh(drifted.mT @ drifted - np.eye(4))).max(1)
+        return spectral, *(np.linalg.norm(drifted.sum(axis) - 1, axis=1) for axis in (2, 1))
+
+    for function, x, rival, theirs in (
+        (gds.is_orthogonal_gds, a, "largest entries", is_valid),
+        (gds.nearest_orthogonal, drifted, "batched SVD", nearest),
+        (gds.errors, drifted, "batched eigvalsh", errors),
+    ):
+        ours = functools.partial(function, x)
+        yield versus(f"{function.__name__}, 10^5 of 4 × 4", ours, rival, theirs, args, near(theirs()))
+
+
 def cayley(x):
     n = x.shape[-1]
     u, identity = gds.ones_basis(n, xp=torch)[:, 1:], torch.eye(n - 1)
@@ -200,6 +225,7 @@ def main():
     args = harness.arguments(__doc__)
     tables = {
         "Constructions": list(paper(args)),
+        "Diagnostics and repair": list(diagnostics(args)),
         "Rotating data": list(rotation(args)),
         "Growth, and peak memory of the process": harness.figures(scaling(args)),
         "Forward and backward, 65,536 float32 matrices of 4 × 4": list(mixing(args)),

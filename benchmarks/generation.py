@@ -32,7 +32,7 @@ def portable(n, count, library):
         import jax
 
         draw = jax.jit(lambda seed: ours(n, count, library)(rng=jax.random.key(seed)))
-        return lambda: draw(0).block_until_ready()
+        return gds.use_kernels(False)(lambda: draw(0).block_until_ready())
     return gds.use_kernels(False)(ours(n, count, library))
 
 

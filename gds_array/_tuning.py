@@ -76,6 +76,8 @@ STRIP_DRAW = 1536
 #: QR has a matrix in each lane, which beats LAPACK for this many matrices of up to this many entries.
 KERNEL_QR_COUNT = 1024
 KERNEL_QR_ENTRIES = 1024
+#: The largest n at which Jacobi's sweeps across the batch beat LAPACK, even with all lanes but one idle.
+KERNEL_SVD = 12
 #: The largest n at which centring inside the product gains more than BLAS's own product does.
 KERNEL_PRODUCT = 128
 #: Columns that the product centres at once: long runs for the prefetcher, and still in cache.

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import torch
+from backends import host
 
 import gds_array as gds
 from gds_array import _tuning
@@ -84,6 +85,33 @@ def test_rotations_equal_the_portable_ones(b, shape, axis, order):
     assert b.owns(found)
     with gds.use_kernels(False):
         b.close(found, gds.rotate(x, (2, 3), axis=axis, rng=1))
+
+
+@pytest.mark.only("numpy", "torch-32", "jax-32")
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 7, _tuning.KERNEL_SVD])
+def test_small_svds_equal_the_portable_ones(b, n):
+    noise, valid = np.random.default_rng(n).normal(size=(37, n, n)), gds.random_orthogonal(n, 37, rng=n)
+    x = np.stack(
+        [noise, valid + 1e-3 * noise, 1e15 * noise, 1e-15 * noise, noise[..., :1] * noise[:, :1], 0 * noise]
+    )
+    x[0, :3, 0, 0] = np.nan, np.inf, -np.inf
+    bound = float(np.median(np.max(gds.errors(x[1]), axis=0))) * (1 + 1e-3)
+
+    def results():
+        nearest = gds.nearest_orthogonal(b.array(x), check=False)
+        return *gds.errors(b.array(x)), gds.is_orthogonal_gds(b.array(x), atol=bound), nearest
+
+    *found, nearest = map(host, results())
+    with gds.use_kernels(False):
+        *expected, rival = map(host, results())
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=300 * b.eps, atol=30 * b.eps)
+    b.valid(nearest[1:], 20)
+    b.close(nearest[1], rival[1])
+    # Elsewhere the answer may be ill-conditioned or not unique, but how well it fits is neither.
+    fits = [np.sum(a[2:] * x[2:], axis=(2, 3)) / (1e-300 + abs(x[2:]).max((2, 3))) for a in (nearest, rival)]
+    b.close(*fits, 100 * n)
+    assert n == 1 or np.isnan(nearest[0, :3]).all()
 
 
 @pytest.mark.parametrize("xp", [np, torch, jnp])

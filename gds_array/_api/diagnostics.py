@@ -7,6 +7,7 @@ from gds_array._arguments import scalars
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import SQUARES
 from gds_array._core import diagnostics
+from gds_array._dispatch import paths
 from gds_array._dispatch.entry import entry
 from gds_array._typing import A, A_co, Array, ArrayOf, Data, HostData, NumPyArray
 
@@ -51,7 +52,8 @@ def errors(a: Data) -> Errors[Array]:
 
 @entry(a=SQUARES)
 def _errors(call: Call, a: Array) -> Errors[Array]:
-    return Errors(*(call.finish(part, 0) for part in call.backend.run(diagnostics.errors, a)))
+    found = paths.for_small_svds(call.backend, a).errors(call.backend, a)
+    return Errors(*(call.finish(part, 0) for part in found))
 
 
 def _bound(call: Call, atol: float | None, n: int) -> float:
@@ -108,4 +110,4 @@ def is_orthogonal_gds(a: Data, *, atol: float | None = None) -> Array:
 @entry(a=SQUARES)
 def _is_orthogonal_gds(call: Call, a: Array, atol: float | None) -> Array:
     bound = _bound(call, atol, a.shape[-1])
-    return call.backend.run(diagnostics.worst_error, a) <= bound
+    return paths.for_small_svds(call.backend, a).errors_within(call.backend, a, bound)

@@ -5,6 +5,7 @@ from typing import overload
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import SQUARES
 from gds_array._core import nearest
+from gds_array._dispatch import paths
 from gds_array._dispatch.entry import entry
 from gds_array._typing import A, Array, ArrayOf, Data, HostData, NumPyArray
 
@@ -61,5 +62,4 @@ def nearest_orthogonal(a: Data, *, check: bool = True) -> Array:
 
 @entry(a=SQUARES)
 def _nearest_orthogonal(call: Call, a: Array) -> Array:
-    backend = call.backend
-    return call.finish(backend.run(nearest.orthogonal, a, differentiable=backend.needs_derivative(a)))
+    return call.finish(paths.for_small_svds(call.backend, a).nearest_orthogonal(call.backend, a))

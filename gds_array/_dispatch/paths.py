@@ -4,7 +4,7 @@ The choice depends on the arguments and on what is installed, never on timing or
 """
 
 import math
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from gds_array import _kernels, _tuning
 from gds_array._backends.base import Backend
@@ -87,3 +87,9 @@ def qr(backend: Backend, x: Array) -> tuple[Array, Array]:
     code = _kernels.load("cpu") if choose(backend, x, kernel_suits=suits) == "kernel" else portable
     q, r = code.qr(backend, x)
     return q, r
+
+
+def for_small_svds(backend: Backend, a: Array) -> Any:
+    """The module whose `errors`, `errors_within` and `nearest_orthogonal` serve these square matrices."""
+    suits = backend.on_cpu and a.shape[-1] <= _tuning.KERNEL_SVD and 0 not in a.shape
+    return _kernels.load("cpu") if choose(backend, a, kernel_suits=suits) == "kernel" else portable

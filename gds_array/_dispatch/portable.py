@@ -7,7 +7,7 @@ from typing import Any
 
 from gds_array import _tuning
 from gds_array._backends.base import Backend
-from gds_array._core import chart, frames, haar, householder, stream
+from gds_array._core import chart, diagnostics, frames, haar, householder, nearest, stream
 from gds_array._core.sequence import Item, Matrices, Normals, Stretch
 from gds_array._core.stream import Words
 from gds_array._typing import Array, Shape
@@ -123,6 +123,21 @@ def qr(backend: Backend, x: Array) -> tuple[Array, Array]:
         q, r = backend.run(_qr_across_batch, x)
         return q, r
     return householder.qr_by_library(backend, x, backend.needs_derivative(x))
+
+
+# Diagnostics and repair.
+
+
+def errors(backend: Backend, a: Array) -> tuple[Array, ...]:
+    return tuple(backend.run(diagnostics.errors, a))
+
+
+def errors_within(backend: Backend, a: Array, bound: float) -> Array:
+    return backend.run(diagnostics.worst_error, a) <= bound
+
+
+def nearest_orthogonal(backend: Backend, a: Array) -> Array:
+    return backend.run(nearest.orthogonal, a, differentiable=backend.needs_derivative(a))
 
 
 # The trainable map.

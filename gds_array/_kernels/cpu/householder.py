@@ -1,14 +1,13 @@
 """The vector twin of `_core.householder`: each lane of a vector belongs to another matrix."""
 
-from gds_array._kernels.cpu import draws
+from gds_array._kernels.cpu import draws, lanes
+from gds_array._kernels.cpu.lanes import Matrix
 from gds_array._kernels.cpu.simd import INDEX, WORD, Code, Memory, Value, Variable
 
-_REGISTERS = 2  # per value, so that two chains of arithmetic overlap
 
-
-def workspace(m: int, n: int, lanes: int) -> int:
+def workspace(m: int, n: int, register_lanes: int) -> int:
     """Reals of scratch memory. Both matrices in it lie column by column."""
-    return (2 * m * n + n) * _REGISTERS * lanes
+    return (2 * m * n + n) * lanes.REGISTERS * register_lanes
 
 
 def _reflector(code: Code, column: Memory, length: Value) -> Value:
@@ -60,28 +59,19 @@ def qr(
     work: Memory,
 ) -> None:
     """Factor matrices `first` to `stop` of `x`, each m by n, into `q` and `r`."""
-    lanes, k = _REGISTERS * code.lanes, m.at_most(n)
-    a = work.at(0, lanes)
-    e, taus = a.at(m * n * lanes), a.at(2 * m * n * lanes)
-    for done in code.range(first, stop, lanes):
-        # Lanes past the end repeat the last matrix.
-        numbers = [(done + lane).at_most(stop - 1) for lane in range(lanes)]
-        for i in code.range(0, m):
-            for c in code.range(0, n):
-                for lane, number in enumerate(numbers):
-                    a.at((c * m + i) * lanes, 0)[lane] = x[(number * m + i) * n + c]
+    width, k = lanes.REGISTERS * code.lanes, m.at_most(n)
+    a = work.at(0, width)
+    e, taus = a.at(m * n * width), a.at(2 * m * n * width)
+    for done in code.range(first, stop, width):
+        lanes.load(Matrix(a, 1, m), x, m, n, done, stop)
         for j in code.range(0, k):
-            taus[j] = _reflector(code, a.at((j * m + j) * lanes), m - j)
-            _reflect(code, a.at(j * m * lanes), taus[j], a, j, j + 1, n, m)
+            taus[j] = _reflector(code, a.at((j * m + j) * width), m - j)
+            _reflect(code, a.at(j * m * width), taus[j], a, j, j + 1, n, m)
         for j in code.range(k - 1, -1, -1):
             for i in code.range(0, m):
-                e[j * m + i] = code.constant(1.0).where(i.equals(j), 0.0)
-            _reflect(code, a.at(j * m * lanes), taus[j], e, j, j, k, m)
-        for source, target, rows, columns in ((e, q, m, k), (a, r, k, n)):
-            for i in code.range(0, rows):
-                for c in code.range(0, columns):
-                    for lane, number in enumerate(numbers):
-                        entry = source.at((c * m + i) * lanes, 0)[lane]
-                        target[(number * rows + i) * columns + c] = (
-                            entry.where(i < c + 1, 0.0) if source is a else entry
-                        )
+                e[j * m + i] = lanes.identity_entry(code, i, j)
+            _reflect(code, a.at(j * m * width), taus[j], e, j, j, k, m)
+            for i in code.range(j + 1, k):  # this vector is done with, and lay under R's diagonal
+                a[j * m + i] = code.constant(0.0)
+        lanes.store(Matrix(e, 1, m), q, m, k, done, stop)
+        lanes.store(Matrix(a, 1, m), r, k, n, done, stop)

@@ -10,9 +10,9 @@ import numpy as np
 from gds_array import _tuning
 from gds_array._backends.base import Backend
 from gds_array._backends.numpy import HOST
-from gds_array._core import haar, reflectors
+from gds_array._core import haar, nearest, reflectors
 from gds_array._core.sequence import Item, Matrices, Stretch
-from gds_array._kernels.cpu import compiler, draws, householder, product, small, strips
+from gds_array._kernels.cpu import compiler, draws, householder, jacobi, product, small, strips
 from gds_array._kernels.threads import Job
 from gds_array._typing import Array, Shape
 
@@ -125,6 +125,45 @@ def qr(backend: Backend, x: Array) -> tuple[Array, Array]:
     job = Job(kernel, count=count, entries=m * n, scratch=scratch, grain=_WIDEST_TILE, sizes={"m": m, "n": n})
     job.run(backend, q=q, r=r, x=np.ascontiguousarray(backend.to_numpy(x)))
     return backend.from_numpy(q), backend.from_numpy(r)
+
+
+@_remembered
+def _jacobi_job(emitter: compiler.Emitter, dtype: str, shape: Shape) -> Job:
+    kernel, n = compiler.kernel(emitter, dtype), shape[-1]
+    scratch, count = jacobi.workspace(n, kernel.lanes), math.prod(shape[:-2])
+    return Job(kernel, count=count, entries=n * n, scratch=scratch, grain=_WIDEST_TILE, sizes={"n": n})
+
+
+def _errors(backend: Backend, a: Array, bound: float) -> Array:
+    """(..., 3)."""
+    batch, dtype = np.ascontiguousarray(backend.to_numpy(a)), backend.working
+    out = np.empty((*batch.shape[:-2], 3), dtype)
+    _jacobi_job(jacobi.errors, dtype, batch.shape).run(
+        backend, out=out, batch=batch, bound=np.array(bound, dtype)
+    )
+    return out
+
+
+def errors(backend: Backend, a: Array) -> tuple[Array, ...]:
+    found = _errors(backend, a, math.nan)
+    return tuple(backend.from_numpy(found[..., i].copy()) for i in range(3))
+
+
+def errors_within(backend: Backend, a: Array, bound: float) -> Array:
+    is_within = _errors(backend, a, bound) <= bound
+    verdicts = is_within[..., 0] & is_within[..., 1] & is_within[..., 2]
+    return verdicts if backend.library == "numpy" else backend.from_numpy(np.asarray(verdicts))
+
+
+def nearest_orthogonal(backend: Backend, a: Array) -> Array:
+    batch, dtype = np.ascontiguousarray(backend.to_numpy(a)), backend.working
+    out = _empty(batch.shape, dtype)
+    _jacobi_job(jacobi.nearest, dtype, batch.shape).run(backend, out=out, batch=batch)
+    is_left = np.isnan(out[..., 0, 0])
+    if is_left.any():  # Jacobi gives no direction for a singular value of zero
+        with HOST.scope():
+            out[is_left] = nearest.orthogonal(HOST.using(dtype), batch[is_left], differentiable=False)
+    return backend.from_numpy(out)
 
 
 @_remembered

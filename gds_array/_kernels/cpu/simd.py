@@ -113,6 +113,9 @@ class Value:
         a, b = self.spread(max(self.lanes, condition.lanes)).match(otherwise)
         return Value(self.code, self.code.builder.select(condition.raw, a, b))
 
+    def at_least(self, limit: Operand) -> "Value":
+        return self.where(self > limit, limit)
+
     def at_most(self, limit: Operand) -> "Value":
         return self.where(self < limit, limit)
 

@@ -1,0 +1,151 @@
+"""Twins of `_core.diagnostics.errors` and `_core.nearest.orthogonal`, with a matrix in each lane.
+
+Both need a small SVD. One-sided Jacobi finds it with no branch on the values: it turns pairs of
+columns until all are orthogonal. Their lengths are then the singular values.
+"""
+
+from gds_array._backends.operations import EPS
+from gds_array._kernels.cpu import lanes
+from gds_array._kernels.cpu.lanes import Matrix
+from gds_array._kernels.cpu.simd import Code, Memory, Value, Variable
+
+_MOST_SWEEPS = 30  # convergence is quadratic, and takes about log2(n) + 4
+_SCRATCH_MATRICES = 3
+
+
+def workspace(n: int, register_lanes: int) -> int:
+    """Reals of scratch memory. The errors take three entries even at n = 1."""
+    return _SCRATCH_MATRICES * (n * n + 1) * lanes.REGISTERS * register_lanes
+
+
+def _eps(code: Code) -> float:
+    return EPS[f"float{8 * code.itemsize}"]
+
+
+def _orthogonalise(x: Matrix, n: Value, wanted: Value, turns: Matrix | None = None) -> None:
+    """In the lanes `wanted`, turn the columns of x, whose entries are at most 1, and of `turns` alike."""
+    code, eps = x.memory.code, _eps(x.memory.code)
+    unfinished = Variable(wanted)
+    for _ in code.range(0, _MOST_SWEEPS):
+        with code.when(lanes.in_any(unfinished.value)):
+            unfinished.value = wanted ^ wanted
+            for p in code.range(0, n):
+                for q in code.range(p + 1, n):
+                    pp, qq, pq = (lanes.dot(x, i, x, j, n) for i, j in ((p, p), (q, q), (p, q)))
+                    # The last term leaves alone columns that are nothing but rounding.
+                    is_oblique = wanted & (pq * pq > pp * qq * (2 * eps) ** 2 + eps**4)
+                    unfinished.value |= is_oblique
+                    gap = qq - pp
+                    root = (gap * gap + 4.0 * pq * pq).sqrt()
+                    tangent = (2.0 * pq / (gap + root.where(gap > 0.0, 0.0 - root))).where(is_oblique, 0.0)
+                    cos = 1.0 / (1.0 + tangent * tangent).sqrt()
+                    sin = cos * tangent
+                    for matrix in (x,) if turns is None else (x, turns):
+                        for i in code.range(0, n):
+                            left, right = matrix.get(i, p), matrix.get(i, q)
+                            matrix.set(i, p, cos * left - sin * right)
+                            matrix.set(i, q, sin * left + cos * right)
+
+
+def _column_lengths(x: Matrix, n: Value) -> tuple[Value, Value]:
+    """The longest column's length and the Frobenius norm, which bound the spectral norm."""
+    code = x.memory.code
+    longest, total = (Variable(code.zeros(x.memory.lanes)) for _ in range(2))
+    for j in code.range(0, n):
+        square = lanes.dot(x, j, x, j, n)
+        longest.value = longest.value.at_least(square)
+        total.value += square
+    return longest.value.sqrt() + 0.0 * total.value, total.value.sqrt()  # the product passes on a NaN
+
+
+def _row_sum_error(a: Matrix, n: Value, spare: Matrix) -> Value:
+    code = a.memory.code
+    for i in code.range(0, n):
+        total = Variable(code.zeros(a.memory.lanes))
+        for j in code.range(0, n):
+            total.value += a.get(i, j)
+        spare.set(i, 0, total.value - 1.0)
+    scale = lanes.normalise(spare, n, 1)
+    return scale * lanes.dot(spare, 0, spare, 0, n).sqrt()
+
+
+def errors(
+    code: Code,
+    *,
+    out: Memory,
+    batch: Memory,
+    bound: Memory,
+    n: Value,
+    first: Value,
+    stop: Value,
+    work: Memory,
+) -> None:
+    """Write the three errors of each matrix as a row of `out`.
+
+    Unless `bound[0]` is NaN, the first is only sure to lie on the right side of it. That seldom needs an SVD.
+    """
+    a, residual, found = lanes.squares(work, n, _SCRATCH_MATRICES)
+    for done in code.range(first, stop, a.memory.lanes):
+        lanes.load(a, batch, n, n, done, stop)
+        found.set(1, 0, _row_sum_error(a, n, residual))
+        found.set(2, 0, _row_sum_error(a.transposed, n, residual))
+        for i in code.range(0, n):
+            for j in code.range(0, i + 1):
+                entry = lanes.dot(a, i, a, j, n) - lanes.identity_entry(code, i, j)
+                residual.set(i, j, entry)
+                residual.set(j, i, entry)
+        scale = lanes.normalise(residual, n, n)
+        lower, upper = _column_lengths(residual, n)
+        is_settled = (scale * lower > bound[0]) | (scale * upper < bound[0])
+        _orthogonalise(residual, n, (upper > 0.0) & (is_settled ^ True))
+        found.set(0, 0, scale * _column_lengths(residual, n)[0])
+        lanes.store(found, out, 3, 1, done, stop)
+
+
+def _change_basis(out: Matrix, x: Matrix, n: Value, columns: Value, *, lift: bool) -> None:
+    """The twin of `basis.lift` or `basis.drop`, on each column."""
+    code, size = x.memory.code, n.to(x.memory.code.real)
+    edge, inner, skipped = 1.0 / size.sqrt(), 1.0 / (size + size.sqrt()), 0 if lift else 1
+    for j in code.range(0, columns):
+        total = Variable(code.zeros(x.memory.lanes))
+        for i in code.range(0, n - 1):
+            total.value += x.get(i + skipped, j)
+        shift = total.value * inner if lift else total.value * inner + x.get(0, j) * edge
+        for i in code.range(0, n - 1):
+            out.set(i + 1 - skipped, j, shift - x.get(i + skipped, j))
+        if lift:
+            out.set(0, j, total.value * edge)
+
+
+def nearest(
+    code: Code, *, out: Memory, batch: Memory, n: Value, first: Value, stop: Value, work: Memory
+) -> None:
+    """Write the nearest orthogonal g.d.s. matrices. One whose block is nearly singular is left as NaN."""
+    (x, v, spare), m = lanes.squares(work, n, _SCRATCH_MATRICES), n - 1
+    for done in code.range(first, stop, x.memory.lanes):
+        lanes.load(x, batch, n, n, done, stop)
+        lanes.normalise(x, n, n)
+        _change_basis(spare, x, n, n, lift=False)
+        _change_basis(x.transposed, spare.transposed, n, m, lift=False)
+        for i in code.range(0, m):
+            for j in code.range(0, m):
+                v.set(i, j, lanes.identity_entry(code, i, j))
+        scale = lanes.normalise(x, m, m)
+        _orthogonalise(x, m, scale > 0.0, v)  # now the block is x v', and x is u diag(s)
+        for j in code.range(0, m):
+            square = lanes.dot(x, j, x, j, m)
+            inverse = (1.0 / square.sqrt()).where(square > _eps(code), float("nan"))
+            for i in code.range(0, m):
+                x.set(i, j, x.get(i, j) * inverse)
+        lanes.multiply(spare, x, v.transposed, m)
+        for i in code.range(0, m):  # `polar.polish`: q + q (I - q'q) / 2
+            for j in code.range(0, m):
+                v.set(i, j, (lanes.identity_entry(code, i, j) - lanes.dot(spare, i, spare, j, m)) * 0.5)
+        for i in code.range(0, m):
+            for j in code.range(0, m):
+                x.set(i, j, spare.get(i, j) + lanes.dot(spare.transposed, i, v, j, m))
+        _change_basis(spare, x, n, m, lift=True)
+        _change_basis(x.transposed, spare.transposed, n, n, lift=True)
+        for entry in code.range(0, n * n):
+            x.memory[entry] += 1.0 / n.to(code.real)
+        lanes.store(x, out, n, n, done, stop)

@@ -1,0 +1,97 @@
+"""Small matrices in scratch memory, where each lane of a vector belongs to another matrix of a batch."""
+
+from typing import NamedTuple
+
+from gds_array._kernels.cpu.simd import Code, Memory, Operand, Value, Variable
+
+REGISTERS = 2  # per value, so that two chains of arithmetic overlap
+
+
+class Matrix(NamedTuple):
+    """Entry (i, j) is item `i * row_step + j * column_step` of `memory`."""
+
+    memory: Memory
+    row_step: Operand
+    column_step: Operand
+
+    def get(self, i: Operand, j: Operand) -> Value:
+        return self.memory[i * self.row_step + j * self.column_step]
+
+    def set(self, i: Operand, j: Operand, value: Value) -> None:
+        self.memory[i * self.row_step + j * self.column_step] = value
+
+    @property
+    def transposed(self) -> "Matrix":
+        return Matrix(self.memory, self.column_step, self.row_step)
+
+
+def squares(work: Memory, n: Value, count: int) -> list[Matrix]:
+    """`count` matrices with room for order n, each column by column."""
+    width = REGISTERS * work.code.lanes
+    return [Matrix(work.at(i * n * n * width, width), 1, n) for i in range(count)]
+
+
+def _numbers(matrix: Matrix, first: Value, stop: Value) -> list[Value]:
+    """Which matrix each lane has. Lanes past the end repeat the last one."""
+    return [(first + lane).at_most(stop - 1) for lane in range(matrix.memory.lanes)]
+
+
+def _lanes_of(matrix: Matrix, i: Value, j: Value) -> Memory:
+    return matrix.memory.at((i * matrix.row_step + j * matrix.column_step) * matrix.memory.lanes, 0)
+
+
+def load(matrix: Matrix, batch: Memory, rows: Operand, columns: Operand, first: Value, stop: Value) -> None:
+    """Fill the lanes from a dense batch, from its matrix `first` on."""
+    code, numbers = batch.code, _numbers(matrix, first, stop)
+    for i in code.range(0, rows):
+        for j in code.range(0, columns):
+            for lane, number in enumerate(numbers):
+                _lanes_of(matrix, i, j)[lane] = batch[(number * rows + i) * columns + j]
+
+
+def store(matrix: Matrix, batch: Memory, rows: Operand, columns: Operand, first: Value, stop: Value) -> None:
+    """The inverse of `load`."""
+    code, numbers = batch.code, _numbers(matrix, first, stop)
+    for i in code.range(0, rows):
+        for j in code.range(0, columns):
+            for lane, number in enumerate(numbers):
+                batch[(number * rows + i) * columns + j] = _lanes_of(matrix, i, j)[lane]
+
+
+def dot(a: Matrix, p: Operand, b: Matrix, q: Operand, rows: Value) -> Value:
+    """Column p of a times column q of b."""
+    code = a.memory.code
+    total = Variable(code.zeros(a.memory.lanes))
+    for i in code.range(0, rows):
+        total.value += a.get(i, p) * b.get(i, q)
+    return total.value
+
+
+def multiply(out: Matrix, a: Matrix, b: Matrix, n: Value) -> None:
+    """out = a b."""
+    for i in out.memory.code.range(0, n):
+        for j in out.memory.code.range(0, n):
+            out.set(i, j, dot(a.transposed, i, b, j, n))
+
+
+def identity_entry(code: Code, i: Value, j: Value) -> Value:
+    return code.constant(1.0).where(i.equals(j), 0.0)
+
+
+def normalise(x: Matrix, rows: Operand, columns: Operand) -> Value:
+    """Divide by the largest absolute entry, or by 1 if all are zero, and return that."""
+    code = x.memory.code
+    largest = Variable(code.zeros(x.memory.lanes))
+    for j in code.range(0, columns):
+        for i in code.range(0, rows):
+            largest.value = largest.value.at_least(abs(x.get(i, j)))
+    scale = largest.value.where(largest.value > 0.0, 1.0)
+    for j in code.range(0, columns):
+        for i in code.range(0, rows):
+            x.set(i, j, x.get(i, j) / scale)
+    return scale
+
+
+def in_any(condition: Value) -> Value:
+    """Whether a condition holds in some lane."""
+    return condition.fold(1, Value.__or__).lane(0)
