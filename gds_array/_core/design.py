@@ -60,8 +60,10 @@ def _is_informative(ops: Operations, z: Array, noise: Array) -> Array:
     stacked = xp.concat([upper, ops.eye(p, p + 1, 1) * noise[:, None]], axis=0)  # (n + p, 1 + p)
     # QR's sums lose digits as the rows grow. A second one, on nearly orthonormal columns, does not.
     rough = ops.triangular_factor(stacked)
-    q, r = xp.linalg.qr(ops.matmul(stacked, ops.inverse(rough)))
-    noise_share = xp.sum(q[n:, 1:] ** 2, axis=0)
+    nearly_q = ops.matmul(stacked, ops.inverse(rough))
+    r = ops.triangular_factor(nearly_q)
+    lower_q = ops.matmul(nearly_q[n:, :], ops.inverse(r))  # (p, 1 + p)
+    noise_share = xp.sum(lower_q[:, 1:] ** 2, axis=0)
     distance = xp.abs(xp.linalg.diagonal(r) * xp.linalg.diagonal(rough))[1:]
     return (noise_share < 1 / 2) | (distance > _OWN_NOISE * noise + math.sqrt(ops.eps) / _CANCELLATION)
 
@@ -69,12 +71,14 @@ def _is_informative(ops: Operations, z: Array, noise: Array) -> Array:
 def _unit_columns(ops: Operations, design: Array, spacing: float) -> tuple[Array, Array]:
     """z and its noise."""
     xp = ops.xp
-    # A power of two changes no digit, and keeps the sums in range. This one has a normal reciprocal.
+    # A power of two changes no digit, and keeps the sums in range. It stops a little short of the
+    # magnitude, since XLA multiplies by the reciprocal, and would flush a subnormal one to zero.
     exponent = xp.floor(xp.log2(norms.magnitude(ops, design, 0)))
     design = design / 2.0 ** xp.round(exponent * 0.9)
-    centred, _ = frames.centre(ops, design)
+    centred, means = frames.centre(ops, design)
     spread = norms.one_for_zero(ops, norms.norm(ops, ops.constant(centred), 0))
-    offset_ratio = norms.norm(ops, ops.constant(design), 0) / spread
+    offset = ops.constant(means[0, :]) * math.sqrt(design.shape[0]) / spread
+    offset_ratio = xp.hypot(xp.ones_like(offset), offset)  # |d_j| / |d_j - mean|
     # For exact columns the last term only orders them: the most frequent dummy is the one to drop.
     noise = spacing / 2 * offset_ratio + ops.eps * (_ARITHMETIC - 1 / (1 + offset_ratio))
     return centred / spread, noise

@@ -1,5 +1,6 @@
 """Small matrices in scratch memory, where each lane of a vector belongs to another matrix of a batch."""
 
+import operator
 from typing import NamedTuple
 
 from gds_array._kernels.cpu.simd import Code, Memory, Operand, Value, Variable
@@ -94,4 +95,4 @@ def normalise(x: Matrix, rows: Operand, columns: Operand) -> Value:
 
 def in_any(condition: Value) -> Value:
     """Whether a condition holds in some lane."""
-    return condition.fold(1, Value.__or__).lane(0)
+    return condition.fold(1, operator.or_).lane(0)
