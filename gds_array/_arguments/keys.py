@@ -11,7 +11,7 @@ from gds_array._backends import registry
 from gds_array._backends.base import Backend, describe_source
 from gds_array._typing import Array, Key, Shape
 
-_POSITIONS = 2**64
+POSITIONS = 2**64  # two words
 _KINDS = "None, an integer, a NumPy, torch or CuPy generator, a SeedSequence or a JAX key"
 
 
@@ -61,7 +61,7 @@ def position_for(backend: Backend, start: Any, size: Shape) -> Any:
         if words is not None:
             return words
     start = scalars.integer("start", start, 0)
-    if start + (math.prod(size) or 1) > _POSITIONS:
+    if start + (math.prod(size) or 1) > POSITIONS:
         raise ValueError(
             f"start and size must keep every position below 2**64, got start={start} and size={size}"
         )

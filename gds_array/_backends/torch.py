@@ -195,7 +195,7 @@ class Torch(Backend):
         return self.mode == "traced" or any(not self.is_readable(x) for x in reads)
 
     def reruns_host_code(self) -> bool:
-        return self.mode != "traced" or torch_modes.is_dynamo()
+        return torch_modes.reruns_host_code()
 
     def thread_limit(self) -> int | None:
         return torch.get_num_threads()

@@ -44,8 +44,8 @@ def current_mode() -> Mode:
     return "observed" if torch._C._are_functorch_transforms_active() else "eager"
 
 
-def is_dynamo() -> bool:
-    """Whether the tracer is that of `torch.compile`, which breaks its graph around host code."""
+def reruns_host_code() -> bool:
+    """`torch.compile` breaks its graph around host code, whereas the other recorders keep its result."""
     return torch.compiler.is_dynamo_compiling() or not (torch._C._is_tracing() or _is_making_fx())
 
 

@@ -17,9 +17,9 @@ from gds_array import _tuning
 from gds_array._api.diagnostics import errors
 from gds_array._api.sampling import random_orthogonal
 from gds_array._arguments import target
+from gds_array._arguments.keys import POSITIONS
 from gds_array._cli import libraries
 from gds_array._cli.output import npy_file
-from gds_array._core.sequence import POSITIONS
 from gds_array._dispatch import paths
 from gds_array._typing import Array
 

@@ -4,8 +4,6 @@ from typing import Any, NamedTuple
 
 from gds_array._typing import Array, Key, Shape
 
-#: Positions are two words.
-POSITIONS = 2**64
 #: The places of one matrix's normals must fit in an int32.
 LARGEST_N = 2**16
 

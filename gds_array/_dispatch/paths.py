@@ -43,17 +43,14 @@ def choose_for_draw(backend: Backend, item: Item, stretch: Stretch) -> Path:
     on_cuda = backend.kernel_target == "cuda"
     suits = offsets is None and (1 < n <= _tuning.CUDA_DRAW if on_cuda else n != 1)
     has_operator = n <= backend.largest_operator_draw
-    if isinstance(key, int) and isinstance(start, int):
-        path = choose(backend, kernel_suits=suits, has_operator=has_operator)
-    else:  # they are arrays only where they cannot be read
-        path = choose(
-            backend, start if isinstance(key, int) else key, kernel_suits=suits, has_operator=has_operator
-        )
-    return (
-        "portable"
-        if path == "kernel" and on_cuda and not _kernels.load("cuda").is_trusted(backend, n)
-        else path
+    # The key and the start are arrays only where they cannot be read. One of them tells.
+    reads = (
+        () if isinstance(key, int) and isinstance(start, int) else (start if isinstance(key, int) else key,)
     )
+    path = choose(backend, *reads, kernel_suits=suits, has_operator=has_operator)
+    if path == "kernel" and on_cuda and not _kernels.load("cuda").is_trusted(backend, n):
+        return "portable"
+    return path
 
 
 def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:

@@ -1,4 +1,4 @@
-"""A draw as one opaque operator: `torch.compile` would take minutes to trace the portable code.
+"""A draw as one opaque operator, which tracers can follow where they would miss a kernel's work.
 
 Exported programs name the operator and its schema, so both are frozen.
 """
