@@ -78,6 +78,8 @@ KERNEL_QR_COUNT = 1024
 KERNEL_QR_ENTRIES = 1024
 #: The largest n at which Jacobi's sweeps across the batch beat LAPACK, even with all lanes but one idle.
 KERNEL_SVD = 12
+#: For fewer matrices, JAX runs the compiled portable code in less time than it takes over a kernel's results.
+KERNEL_SVD_COUNT_COMPILED = 128
 #: The largest n at which centring inside the product gains more than BLAS's own product does.
 KERNEL_PRODUCT = 128
 #: Columns that the product centres at once: long runs for the prefetcher, and still in cache.
@@ -86,8 +88,10 @@ PRODUCT_COLUMNS = 96
 WORTH_A_THREAD = 2**17
 #: Entries in a thread's task: enough to hide the call, and few enough for Ctrl-C to feel immediate.
 TASK_ENTRIES = (2**14, 2**20)
-#: From this many entries a result starts on a cache line. Below it, finding one costs more than JAX's copy.
-ALIGNED_ENTRIES = 2**12
+#: From this many entries a result starts on a cache line. Below it, finding one costs more than it gains...
+ALIGNED_ENTRIES = 2**16
+#: ...except for JAX, which would copy any other.
+JAX_ALIGNED_ENTRIES = 2**12
 
 # The CUDA kernel.
 

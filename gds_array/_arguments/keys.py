@@ -56,11 +56,11 @@ def key_for(backend: Backend, rng: Any) -> Key:
 
 def position_for(backend: Backend, start: Any, size: Shape) -> Any:
     """`start` as an integer, or as words if it is being traced. Such a one cannot be checked."""
-    if type(start) is not int:
+    if type(start) is not int or start < 0:
         words = backend.traced_position(start)
         if words is not None:
             return words
-    start = scalars.integer("start", start, 0)
+        start = scalars.integer("start", start, 0)
     if start + (math.prod(size) or 1) > POSITIONS:
         raise ValueError(
             f"start and size must keep every position below 2**64, got start={start} and size={size}"

@@ -40,6 +40,7 @@ class Execution(Operations):
     #: The largest n that is drawn so.
     largest_operator_draw = math.inf
     cpu_tile = _tuning.CPU_TILE
+    aligned_entries = _tuning.ALIGNED_ENTRIES
 
     # Running.
 

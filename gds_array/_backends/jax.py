@@ -69,6 +69,7 @@ class Jax(Backend):
     """New arrays are left uncommitted, so that they follow the data."""
 
     cpu_tile = _tuning.JAX_CPU_TILE
+    aligned_entries = _tuning.JAX_ALIGNED_ENTRIES
     most_panels = _tuning.JAX_MOST_PANELS
     fuses = True
     has_operator = True

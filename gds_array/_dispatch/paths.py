@@ -88,5 +88,6 @@ def qr(backend: Backend, x: Array) -> tuple[Array, Array]:
 
 def for_small_svds(backend: Backend, a: Array) -> Any:
     """The module whose `errors`, `errors_within` and `nearest_orthogonal` serve these square matrices."""
-    suits = backend.on_cpu and a.shape[-1] <= _tuning.KERNEL_SVD and 0 not in a.shape
+    suits = backend.on_cpu and a.shape[-1] <= _tuning.KERNEL_SVD
+    suits = suits and math.prod(a.shape[:-2]) >= (_tuning.KERNEL_SVD_COUNT_COMPILED if backend.fuses else 1)
     return _kernels.load("cpu") if choose(backend, a, kernel_suits=suits) == "kernel" else portable

@@ -22,10 +22,10 @@ SPARE_SUBKEYS = _WIDEST_TILE
 _remembered = functools.lru_cache(maxsize=256)
 
 
-def _empty(shape: Shape, dtype: str) -> Array:
+def _empty(backend: Backend, shape: Shape) -> Array:
     """A large array starts on a cache line, as JAX needs to take it without a copy."""
-    entries = math.prod(shape)
-    if entries < _tuning.ALIGNED_ENTRIES:
+    entries, dtype = math.prod(shape), backend.working
+    if entries < backend.aligned_entries:
         return np.empty(shape, dtype)
     spare = np.empty(entries + _CACHE_LINE, dtype)
     address = ctypes.addressof(ctypes.c_char.from_buffer(spare.data))  # several times faster than `.ctypes`
@@ -95,7 +95,7 @@ def _draw_job(dtype: str, item: Item, size: Shape) -> Job | _BlasJob | None:
 
 def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
     key, start, size, _ = stretch
-    job, out = _draw_job(backend.working, item, size), _empty(size + item.shape, backend.working)
+    job, out = _draw_job(backend.working, item, size), _empty(backend, size + item.shape)
     if job is not None:
         job.run(backend, out=out, key=key, start=start, given=0)
     items = backend.from_numpy(out)
@@ -119,7 +119,7 @@ def draw_into(out: Array, item: Item, subkeys: Array) -> None:
 def qr(backend: Backend, x: Array) -> tuple[Array, Array]:
     *batch, m, n = x.shape
     count, k, dtype = math.prod(batch), min(m, n), backend.working
-    q, r = _empty((*batch, m, k), dtype), _empty((*batch, k, n), dtype)
+    q, r = _empty(backend, (*batch, m, k)), _empty(backend, (*batch, k, n))
     kernel = compiler.kernel(householder.qr, dtype)
     scratch = householder.workspace(m, n, kernel.lanes)
     job = Job(kernel, count=count, entries=m * n, scratch=scratch, grain=_WIDEST_TILE, sizes={"m": m, "n": n})
@@ -157,7 +157,7 @@ def errors_within(backend: Backend, a: Array, bound: float) -> Array:
 
 def nearest_orthogonal(backend: Backend, a: Array) -> Array:
     batch, dtype = np.ascontiguousarray(backend.to_numpy(a)), backend.working
-    out = _empty(batch.shape, dtype)
+    out = _empty(backend, batch.shape)
     _jacobi_job(jacobi.nearest, dtype, batch.shape).run(backend, out=out, batch=batch)
     is_left = np.isnan(out[..., 0, 0])
     if is_left.any():  # Jacobi gives no direction for a singular value of zero
@@ -194,7 +194,7 @@ def _rotate_table(backend: Backend, data: Array, axis: int, stretch: Stretch) ->
     drawing, multiplying = _rotate_jobs(
         dtype, size, n, data.size // n, is_transposed != is_last_axis, is_last_axis
     )
-    matrices, out = np.empty((*size, n, n), dtype), _empty(size + data.shape, dtype)
+    matrices, out = np.empty((*size, n, n), dtype), _empty(backend, size + data.shape)
     drawing.run(backend, out=matrices, key=key, start=start, given=0)
     multiplying.run(backend, out=out, matrices=matrices, table=table)
     return out
