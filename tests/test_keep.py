@@ -83,6 +83,12 @@ def test_integers_are_exact_in_lists_and_frames(keep):
         assert ratio == pytest.approx(1, abs=1e-4)
 
 
+def test_a_list_of_integers_is_exact_under_compile(compiled):
+    keep = NANOSECONDS.tolist()
+    rotate = compiled(lambda y: gds.rotate(y, keep=keep, rng=1))
+    assert slope_ratio(standard(NANOSECONDS), lambda y: rotate(torch.tensor(y))) == pytest.approx(1, abs=1e-9)
+
+
 @pytest.mark.parametrize("n", [361, 100_001])
 def test_the_square_of_a_time_is_kept(n):
     for t, convert in (

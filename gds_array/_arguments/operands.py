@@ -75,6 +75,10 @@ def _require_numbers(name: str, operand: Operand, kind: str) -> None:
 def _from_list(backend: Backend, name: str, operand: Operand, value: Any) -> Array:
     wide = backend.widest()
     if backend.traces_host_code:
+        if operand.shiftable:  # integers keep their digits until their offset is out
+            inferred = backend.xp.asarray(value, device=backend.device)
+            if backend.dtype_name(inferred.dtype) == "int64":
+                return inferred
         return wide.asarray(value)
     array = host.to_numpy(name, value)
     _require_numbers(name, operand, array.dtype.name)
