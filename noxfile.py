@@ -144,7 +144,7 @@ def gpu(session):
 def benchmark(session):
     """Measure on the CPU, into build/benchmarks. Names after `--` choose among the modules."""
     install(session, "benchmark")
-    for name in session.posargs or ("generation", "functions", "overhead", "jitted", "cluster"):
+    for name in session.posargs or ("calls", "generation", "overhead", "training", "cluster"):
         session.run("python", "-m", f"benchmarks.{name}")
 
 

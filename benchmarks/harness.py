@@ -17,10 +17,13 @@ import numpy as np
 ROOT = Path(__file__).parent.parent
 
 
-def arguments(description):
+def arguments(description, **texts):
+    """`texts` are further options, each with its help."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, default=Path("build/benchmarks"), help="folder for the results")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, only to see that it runs")
+    for name, text in texts.items():
+        parser.add_argument(f"--{name}", default="", help=text)
     return parser.parse_args()
 
 

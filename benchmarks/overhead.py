@@ -1,6 +1,5 @@
-"""The fixed cost of a call: small calls against the same work by hand, and every function once."""
+"""What a call takes beside its arithmetic: the fixed time of every function, and peak memory."""
 
-import functools
 import math
 
 import jax
@@ -14,48 +13,20 @@ from benchmarks import harness
 RNG = np.random.default_rng(0)
 
 
-def by_hand(n):
-    """A call that draws one uniform matrix, with the basis built beforehand."""
-    u = gds.ones_basis(n)[:, 1:].copy()
-
-    def draw():
-        q, r = np.linalg.qr(RNG.standard_normal((n - 1, n - 1)))
-        return u @ (q * np.sign(r.diagonal())) @ u.T + 1 / n
-
-    return draw
-
-
-def versus(call, ours, theirs, check, args):
-    _, seconds = harness.race({"ours": ours, "theirs": theirs}, args, check)
-    return {
-        "call": call,
-        "gds_array (µs)": seconds["ours"] * 1e6,
-        "by hand (µs)": seconds["theirs"] * 1e6,
-        "speed-up": seconds["theirs"] / seconds["ours"],
-    }
-
-
-def one_matrix(n, args):
-    check = functools.partial(harness.require_valid, shape=(n, n))
-    return versus(f"one matrix, n = {n}", lambda: gds.random_orthogonal(n, rng=RNG), by_hand(n), check, args)
-
-
-def one_rotation(n, columns, args):
-    x, draw = RNG.normal(size=(n, columns)), by_hand(n)
-
-    def check(y):
-        np.testing.assert_allclose(np.c_[y.T @ y, y.sum(0)], np.c_[x.T @ x, x.sum(0)], atol=1e-10)
-
-    return versus(
-        f"rotate, {n} × {columns:,}", lambda: gds.rotate(x, rng=RNG), lambda: draw() @ x, check, args
+def peak_gb(code):
+    return harness.in_new_process(
+        f"import gds_array as gds, numpy as np; from benchmarks.harness import peak\n"
+        f"{code}\nprint(peak() / 1e9)"
     )
 
 
-def against_hand(args):
-    for n in (4,) if args.quick else (4, 6, 8, 12, 16, 20):
-        yield one_matrix(n, args)
-    for shape in [(10, 3)] if args.quick else [(10, 3), (20, 40), (20, 1000), (40, 40), (40, 1000)]:
-        yield one_rotation(*shape, args)
+def peaks():
+    tables = {"10⁶ × 10": "(10**6, 10)", "6,000 × 1,501": "(6000, 1501)"}
+    for name, shape in tables.items():
+        yield f"`rotate`, {name}", peak_gb(f"gds.rotate(np.random.default_rng(0).normal(size={shape}))")
+    for n, probes in ((16, None), (64, 8)):
+        code = f"gds.yang_baxter_error(gds.yang_baxter(np.ones({n}**2)), probes={probes})"
+        yield f"`yang_baxter_error`, n = {n}, `probes={probes}`", peak_gb(code)
 
 
 def small_calls(xp):
@@ -105,9 +76,10 @@ def main():
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
     tables = {
-        "Small calls against the same work by hand": list(against_hand(args)),
         "One small call of each function": list(every_function(args)),
     }
+    if not args.quick:
+        tables["Memory"] = [{"call": call, "peak of the process (GB)": size} for call, size in peaks()]
     harness.report(args.out, "overhead", tables)
 
 

@@ -62,6 +62,14 @@ JAX_MOST_PANELS = 4
 #: The largest triangle that is inverted whole, by masked products. A larger one is halved first.
 WHOLE_TRIANGLE = 16
 
+#: `rotate` applies the reflectors in panels, and forms no matrix, up to this many columns for each row...
+PANEL_REFLECT_ASPECT = 1
+#: ...and from this n on: where a kernel would form it, and where the portable code would.
+PANEL_REFLECT_OVER_KERNEL = 400
+PANEL_REFLECT = 100
+#: The reflectors in such a panel, at least: enough for products at full speed.
+REFLECT_PANEL_WIDTH = 32
+
 # The CPU kernels.
 
 #: The largest n that is drawn with a matrix in each lane, by the bytes of a vector register.
@@ -82,10 +90,23 @@ KERNEL_SVD = 12
 KERNEL_SVD_COUNT_COMPILED = 128
 #: The largest n at which centring inside the product gains more than BLAS's own product does.
 KERNEL_PRODUCT = 128
+#: Up to this many columns for each row, reflecting a table beats forming the matrix: with a copy
+#: in each lane, and by strips...
+LANE_REFLECT_ASPECT = 0.5
+STRIP_REFLECT_ASPECT = 1
+#: ...which BLAS does faster from this n on.
+STRIP_REFLECT = 1024
+#: The largest n at which a lane for each matrix beats batched products: in `fixing`, and the trainable map.
+KERNEL_FIXING = 40
+KERNEL_CHART = 32
+#: The most columns, the design's included, at which the tall route's kernel beats BLAS.
+KERNEL_SCATTER = 32
 #: Columns that the product centres at once: long runs for the prefetcher, and still in cache.
 PRODUCT_COLUMNS = 96
 #: Entries for each thread: a few times what starting one costs.
 WORTH_A_THREAD = 2**17
+#: With this many large items for each thread, sharing one among threads gains too little.
+ITEMS_FOR_A_THREAD = 4
 #: Entries in a thread's task: enough to hide the call, and few enough for Ctrl-C to feel immediate.
 TASK_ENTRIES = (2**14, 2**20)
 #: From this many entries a result starts on a cache line. Below it, finding one costs more than it gains...

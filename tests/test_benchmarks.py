@@ -13,7 +13,7 @@ import gds_array as gds
 from benchmarks import devices, harness
 
 
-@pytest.mark.parametrize("name", ["generation", "functions", "overhead", "jitted", "devices", "cluster"])
+@pytest.mark.parametrize("name", ["calls", "generation", "overhead", "training", "devices", "cluster"])
 def test_runs_at_a_tiny_size(name, tmp_path):
     subprocess.run(
         [sys.executable, "-m", f"benchmarks.{name}", "--quick", "--out", tmp_path],
@@ -23,7 +23,7 @@ def test_runs_at_a_tiny_size(name, tmp_path):
     results = json.loads((tmp_path / f"{name}.json").read_text())
     assert len(results) > 1
     assert all(results.values())
-    assert (tmp_path / f"{name}.png").exists() == (name in ("generation", "devices"))
+    assert (tmp_path / f"{name}.png").exists() == (name in ("calls", "generation", "devices"))
 
 
 def test_wrong_output_is_not_timed():

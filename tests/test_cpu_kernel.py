@@ -116,8 +116,8 @@ def test_small_svds_equal_the_portable_ones(b, n):
 
 @pytest.mark.parametrize("xp", [np, torch, jnp])
 def test_serves_each_library_without_a_copy(xp, monkeypatch):
-    made, allocate = [], launch._empty
-    monkeypatch.setattr(launch, "_empty", lambda *a: made.append(allocate(*a)) or made[-1])
+    made, allocate = [], launch.arrays.empty
+    monkeypatch.setattr(launch.arrays, "empty", lambda *a: made.append(allocate(*a)) or made[-1])
     a = gds.random_orthogonal(4, 1000, xp=xp, device=jax.devices("cpu")[0] if xp is jnp else "cpu")
     assert np.shares_memory(np.asarray(a), made[0])
 

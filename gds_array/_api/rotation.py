@@ -9,10 +9,9 @@ from gds_array._arguments import doubts, keys, memory, scalars
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import Operand
 from gds_array._backends import registry
-from gds_array._backends.base import Backend
 from gds_array._backends.operations import EPS
 from gds_array._core import design, frames
-from gds_array._core.sequence import LARGEST_N, Stretch
+from gds_array._core.sequence import Stretch
 from gds_array._dispatch import rotation
 from gds_array._dispatch.entry import entry
 from gds_array._typing import (
@@ -32,7 +31,6 @@ from gds_array._typing import (
 
 _KEEP = Operand(None, optional=True, sets_dtype=False, uncast=True, shiftable=True, checks_itself=True)
 _MOST_TALL_ENTRIES = 2**32  # a stream's counter is one word
-_FEWER_COLUMNS = "x has too many columns for the route without it; reduce them first, say by PCA"
 _FEWER_COPIES = "ask for fewer copies at a time, or pass a Dask array"
 
 
@@ -76,8 +74,9 @@ def rotate(
     (True, True)
 
     The result has the law of `A @ x` for a uniform orthogonal g.d.s. matrix A, one for
-    all other axes. With n rows and k columns, tall data costs O(n k^2) and A is never
-    formed. Otherwise, and without `keep`, A is `random_orthogonal(n, size, rng=rng, start=start)`.
+    all other axes. With n rows and k columns, tall data costs O(n k^2). Other data costs
+    O(n^2 k), and without `keep` A is then `random_orthogonal(n, size, rng=rng, start=start)`.
+    Memory stays in proportion to the data.
     To turn several tables by one rotation, put them side by side in one call.
 
     Args:
@@ -110,18 +109,6 @@ def _kept_columns(keep: Array, n: int, axis: int) -> int:
             f"keep must have shape ({n},) or ({n}, p), to match axis {axis} of x, got {tuple(keep.shape)}"
         )
     return math.prod(keep.shape[1:])
-
-
-def _require_within_limits(backend: Backend, n: int, entries: int, tall: bool) -> None:
-    if tall:
-        if entries >= _MOST_TALL_ENTRIES:
-            raise ValueError(f"x must have fewer than 2**32 entries when it is tall, got {entries}")
-        return
-    memory.require_room(
-        backend, (n, n), backend.working, "that is the rotation itself, and " + _FEWER_COLUMNS
-    )
-    if n > LARGEST_N:
-        raise ValueError(f"x must have at most {LARGEST_N} rows unless it is tall, got {n}: {_FEWER_COLUMNS}")
 
 
 def _span(call: Call, keep: Array) -> Array:
@@ -190,7 +177,8 @@ def _rotate(
     stretch = Stretch(keys.key_for(backend, rng), position, size)
     if is_empty:
         return call.finish(backend.zeros(size + shape) + x, 0)
-    _require_within_limits(backend, n, entries, tall)
+    if tall and entries >= _MOST_TALL_ENTRIES:
+        raise ValueError(f"x must have fewer than 2**32 entries when it is tall, got {entries}")
     copies = rotation.rotate(backend, x, axis, k, stretch, tall)
     if check_after:
         first_row = (0,) * len(size) + (slice(None),) * axis + (0, ...)

@@ -4,7 +4,7 @@ from typing import overload
 
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import SQUARES
-from gds_array._dispatch import portable
+from gds_array._dispatch import paths
 from gds_array._dispatch.entry import entry
 from gds_array._typing import A, Array, ArrayOf, Data, HostData, NumPyArray
 
@@ -42,4 +42,4 @@ def from_unconstrained(x: Data, *, check: bool = True) -> Array:
 
 @entry(x=SQUARES)
 def _from_unconstrained(call: Call, x: Array) -> Array:
-    return call.finish(portable.from_unconstrained(call.backend, x))
+    return call.finish(paths.from_unconstrained(call.backend, x))

@@ -16,6 +16,8 @@ from gds_array._typing import Array, Device
 #: "observed": they run, but something follows them, and would miss a kernel's work.
 #: "traced": they are recorded into a graph that is replayed later, so no value can be read.
 Mode: TypeAlias = Literal["eager", "observed", "traced"]
+#: A function of a backend and arrays.
+Step: TypeAlias = Callable[..., Array]
 
 
 class Execution(Operations):
@@ -106,6 +108,17 @@ class Execution(Operations):
     def is_plain(self, _x: Array) -> bool:
         """Whether an array is nothing but real memory on one device, which a kernel may read."""
         return True
+
+    def is_plain_but_for_gradient(self, _x: Array) -> bool:
+        """Whether only a backward pass keeps an array from being plain. `with_gradient` can take it."""
+        return False
+
+    def with_gradient(self, x: Array, forward: Step, backward: Step, portable: Step) -> Array:
+        """`forward(self, x)`, whose gradient is `backward(self, x, slopes)`, for two kernels.
+
+        `portable` is the twin of `forward`, and serves whatever else is asked of the backward pass.
+        """
+        raise NotImplementedError
 
     def total_is_finite(self, x: Array) -> bool:
         """One cheap pass over a readable array. True proves all entries finite; False may be an overflow."""

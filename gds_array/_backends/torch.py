@@ -1,6 +1,7 @@
 """PyTorch."""
 
 import contextlib
+import functools
 import math
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ import torch
 from gds_array import _tuning
 from gds_array._backends import torch_modes
 from gds_array._backends.base import Backend
-from gds_array._backends.execution import Mode
+from gds_array._backends.execution import Mode, Step
 from gds_array._backends.operations import EPS
 from gds_array._backends.torch_modes import SeedTensor
 from gds_array._typing import Array, Device, DType, Key, Shape
@@ -28,6 +29,27 @@ def _lowers_float32(kind: str) -> bool:
 
 # What `torch.compiler.assume_constant_result` does, without its second of imports.
 _lowers_float32._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+class _KernelStep(torch.autograd.Function):
+    """See `Execution.with_gradient`."""
+
+    @staticmethod
+    def forward(context: Any, x: Array, backend: "Torch", forward: Step, *others: Step) -> Array:
+        context.save_for_backward(x)
+        context.backend, context.steps = backend, others
+        return forward(backend, x)
+
+    @staticmethod
+    def backward(context: Any, slopes: Array) -> tuple[Array, ...]:  # type: ignore[override]
+        (x,), (backward, portable) = context.saved_tensors, context.steps
+        backend = Torch.of({"x": x, "slopes": slopes}).using(context.backend.result)
+        if backend.mode == "eager" and backend.is_plain(x) and backend.is_plain(slopes):
+            return backward(backend, x, slopes), None, None, None, None
+        # A second derivative is wanted, or something follows this pass.
+        with backend.scope():
+            _, pull_back = torch.func.vjp(functools.partial(portable, backend), x)[:2]
+            return *pull_back(slopes), None, None, None, None
 
 
 class Torch(Backend):
@@ -203,7 +225,7 @@ class Torch(Backend):
     def is_readable(self, x: Array) -> bool:
         if self.mode == "traced" or x.is_meta:
             return False
-        return not torch._C._functorch.is_functorch_wrapped_tensor(x)
+        return not torch_modes.is_wrapped(x)
 
     def needs_derivative(self, x: Array) -> bool:
         if not self.is_readable(x):
@@ -214,6 +236,18 @@ class Torch(Backend):
 
     def is_plain(self, x: Array) -> bool:
         return type(x) in _PLAIN_TYPES and not self.needs_derivative(x)
+
+    def is_plain_but_for_gradient(self, x: Array) -> bool:
+        if not (self.mode == "eager" and type(x) in _PLAIN_TYPES and self.is_readable(x)):
+            return False
+        return (
+            x.requires_grad
+            and torch.is_grad_enabled()
+            and torch.autograd.forward_ad.unpack_dual(x).tangent is None
+        )
+
+    def with_gradient(self, x: Array, forward: Step, backward: Step, portable: Step) -> Array:
+        return _KernelStep.apply(x, self, forward, backward, portable)
 
     def total_is_finite(self, x: Array) -> bool:
         return math.isfinite(x.detach().sum().item())

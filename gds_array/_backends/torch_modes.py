@@ -73,6 +73,11 @@ def refuse_replay(rng: Any, key: int) -> None:
         )
 
 
+def is_wrapped(x: torch.Tensor) -> bool:
+    """Whether `torch.func` stands in for the values, or the older vmap of `is_grads_batched`."""
+    return _functorch.is_functorch_wrapped_tensor(x) or _functorch.is_legacy_batchedtensor(x)
+
+
 def unwrapped(x: torch.Tensor) -> torch.Tensor:
     """The tensor under the wrappers of `torch.func`."""
     while _functorch.is_functorch_wrapped_tensor(x):

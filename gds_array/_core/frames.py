@@ -6,7 +6,7 @@ Frozen, since users store seeds.
 
 from gds_array import _tuning
 from gds_array._backends.operations import Operations
-from gds_array._core import norms, polar
+from gds_array._core import basis, norms, polar, reflectors
 from gds_array._typing import Array
 
 # The two routes use a seed differently, so these are part of the format.
@@ -51,23 +51,49 @@ def centre(ops: Operations, x: Array) -> tuple[Array, Array]:
     return shifted - mean, mean + x[:1, :]
 
 
+def split(ops: Operations, x: Array, k: Array) -> tuple[Array, Array]:
+    """The part of x that is turned, and the part that stays."""
+    rest, fixed = centre(ops, x)
+    if k is None:
+        return rest, fixed
+    fitted = ops.matmul(k, _inner(ops, k, rest))
+    return rest - fitted, fixed + fitted
+
+
 # The dense route: the seed's matrices, applied.
 
 
-def fixing(ops: Operations, a: Array, k: Array, differentiable: bool) -> Array:
-    """Turn uniform matrices, (count, n, n), into ones that fix K and are uniform on its complement.
+def _off_design(ops: Operations, ak: Array, ay: Array, k: Array, differentiable: bool) -> Array:
+    """From A K and A y, where y is orthogonal to K, find what the rotation that fixes K makes of y.
 
     With A = [[w, b], [c, d]] along K and its complement, d - c (w + polar(w))^-1 b is the
     polar factor of d. It follows every rotation of the complement, so it is uniform.
     """
-    ak = ops.matmul(a, k)  # (count, n, p)
     w = ops.matmul(k.mT, ak)  # (count, p, p)
-    b = ops.matmul(k.mT, a) - ops.matmul(w, k.mT)  # (count, p, n)
     c = ak - ops.matmul(k, w)  # (count, n, p)
+    by = ops.matmul(k.mT, ay)  # (count, p, columns)
     is_zero_column = ops.xp.sum(k * k, axis=0) < 0.5
     w = w + ops.eye(k.shape[-1]) * ops.cast(is_zero_column)  # keeps w + polar(w) invertible
     passed = ops.matmul(c, ops.inverse(w + polar.orthogonal_factor(ops, w, differentiable)))
-    return a + ops.matmul(k - ak, k.mT) - ops.matmul(k + passed, b)
+    return ay - ops.matmul(k + passed, by)
+
+
+def fixing(ops: Operations, a: Array, k: Array, differentiable: bool) -> Array:
+    """Turn uniform matrices, (count, n, n), into ones that fix K and are uniform on its complement."""
+    ak = ops.matmul(a, k)
+    return _off_design(ops, ak, a - ops.matmul(ak, k.mT), k, differentiable) + ops.matmul(k, k.mT)
+
+
+def beside_design(ops: Operations, x: Array, k: Array) -> tuple[Array, Array]:
+    """`split`, with K to the left of the part that is turned."""
+    rest, fixed = split(ops, x, k)
+    return ops.xp.concat([k, rest], axis=1), fixed
+
+
+def rejoin(ops: Operations, turned: Array, fixed: Array, k: Array, differentiable: bool) -> Array:
+    """The rotated tables, from A times the first result of `beside_design`."""
+    p = k.shape[1]
+    return _off_design(ops, turned[..., :p], turned[..., p:], k, differentiable) + fixed
 
 
 def multiply(ops: Operations, a: Array, x: Array) -> Array:
@@ -76,6 +102,35 @@ def multiply(ops: Operations, a: Array, x: Array) -> Array:
     deviations, means = centre(ops, x)
     turned = ops.matmul(ops.xp.reshape(a, (count * n, n)), deviations)
     return ops.xp.reshape(turned, (count, *x.shape)) + means
+
+
+# The same product without A: into the block's coordinates, through the reflectors from the
+# shortest on, and back. A reflector of length L touches only the last L coordinates.
+
+
+def to_coordinates(ops: Operations, x: Array) -> tuple[Array, Array]:
+    """U'x, (n - 1, columns), and the means."""
+    deviations, means = centre(ops, x)
+    return basis.drop(ops, deviations, 0), means
+
+
+def reflect(ops: Operations, panel: Array, y: Array, tail: Array) -> Array:
+    """Pass the last coordinates of y through a `sequence.Panel` for each copy.
+
+    `tail`, (count, rows, columns), is what the shorter panels made of them, or None. The result is the next.
+    """
+    xp, m = ops.xp, y.shape[0]
+    unused = max(0, panel.shape[1] - 1 - m)  # the last panel may have vectors that are too long
+    vectors, signs = panel[:, unused:-1, unused:], panel[:, -1, unused:]
+    length, width = vectors.shape[1:]
+    head = y[m - length : m - length + width, :] * signs[..., None]  # (count, width, columns)
+    return reflectors.apply_panel(ops, vectors.mT, head if tail is None else xp.concat([head, tail], axis=1))
+
+
+def from_coordinates(ops: Operations, y: Array, means: Array) -> Array:
+    turned = basis.lift(ops, y, 1)
+    turned += means
+    return turned
 
 
 # The tall route: the image of the table's own frame, drawn directly.

@@ -108,5 +108,24 @@ def draw_panels(
     return panels, all_signs(ops, signs, stream.sign(ops, key[0][:, None]), det, 1)
 
 
+def panel(ops: Operations, key: Words, longest: int, width: int, tile: int | None) -> Array:
+    """A `sequence.Panel` for each of `count` subkeys: (count, longest + 1, width)."""
+    xp, count = ops.xp, key[0].shape[0]
+    lengths = ops.arange(longest, longest - width, -1)
+    backwards = ops.arange(longest // 2 - 1, -1, -1)[:, None]  # a vector is its stream in reverse
+    streams, pairs = (
+        xp.astype(xp.reshape(word, (-1,)), ops.word) for word in xp.broadcast_arrays(lengths, backwards)
+    )
+    drawn = stream.normal_pairs(ops, key, streams, pairs, 1, tile)
+    even, odd, spare = (xp.reshape(part, (count, longest // 2, width)) for part in drawn)
+    g = xp.reshape(xp.stack([odd, even], axis=2), (count, longest, width))
+    g = xp.where(ops.arange(longest)[:, None] >= ops.arange(width), g, 0.0)
+    head = xp.linalg.diagonal(g)
+    rise = xp.abs(head) - head + xp.sqrt(xp.sum(g * g, axis=1))  # from each head to its pivot
+    signs = xp.where(lengths > 1, stream.sign(ops, spare[:, -1, :]), -stream.sign(ops, key[0][:, None]))
+    vectors = ops.add_to(g, slice(width), ops.eye(width) * rise[:, None, :])
+    return xp.concat([vectors, signs[:, None, :]], axis=1)
+
+
 def matrices_from_panels(ops: Operations, panels: Sequence[Array], signs: Array) -> Array:
     return basis.embed_by_products(ops, reflectors.blocked(ops, panels, signs))

@@ -125,3 +125,11 @@ def blocked(ops: Operations, panels: Sequence[Array], signs: Array) -> Array:
         x = ops.add_to(change, slice(width, None), x)
         x = ops.add_to(x, slice(width), ops.eye(width) * own_signs)
     return x
+
+
+def apply_panel(ops: Operations, v: Array, x: Array) -> Array:
+    """The product of a panel, (..., width, length), times x, (..., length, columns)."""
+    width, (t,) = v.shape[-2], _factors(ops, [v])
+    turned = ops.matmul(v.mT, ops.matmul(t[..., :width, :width], ops.matmul(v, x)))
+    turned += x
+    return turned

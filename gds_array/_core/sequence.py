@@ -40,4 +40,22 @@ class Normals(NamedTuple):
         return (self.length,)
 
 
-Item = Matrices | Normals
+class Panel(NamedTuple):
+    """Some of the reflectors behind the matrix at each position: `width` of them, from length `longest` down.
+
+    Column j is the vector of length `longest - j` under j zeros, and the last row has the signs.
+    The vector of length 1 only negates, so its sign is minus the block's last.
+    """
+
+    longest: int
+    width: int
+
+    @property
+    def shape(self) -> Shape:
+        return self.longest + 1, self.width
+
+
+#: A panel's `longest` and `width` are multiples of this.
+PANEL_GRAIN = 8
+
+Item = Matrices | Normals | Panel

@@ -76,18 +76,37 @@ def describe_draw(backend: Backend, n: int) -> str:
     return str(_kernels.load(backend.kernel_target).describe(n))
 
 
+def cpu_kernels(backend: Backend, *reads: Array, suits: bool) -> Any:
+    """The CPU's launchers if they are to serve a step that `suits` them; else None."""
+    is_chosen = choose(backend, *reads, kernel_suits=suits and backend.on_cpu) == "kernel"
+    return _kernels.load("cpu") if is_chosen else None
+
+
 def qr(backend: Backend, x: Array) -> tuple[Array, Array]:
     """Householder QR of (..., m, n)."""
     *batch, m, n = x.shape
-    suits = backend.on_cpu and 0 < m * n <= _tuning.KERNEL_QR_ENTRIES
-    suits = suits and math.prod(batch) >= _tuning.KERNEL_QR_COUNT
-    code = _kernels.load("cpu") if choose(backend, x, kernel_suits=suits) == "kernel" else portable
-    q, r = code.qr(backend, x)
+    suits = 0 < m * n <= _tuning.KERNEL_QR_ENTRIES and math.prod(batch) >= _tuning.KERNEL_QR_COUNT
+    q, r = (cpu_kernels(backend, x, suits=suits) or portable).qr(backend, x)
     return q, r
+
+
+def _is_worth_lanes(backend: Backend, a: Array) -> bool:
+    return math.prod(a.shape[:-2]) >= (_tuning.KERNEL_SVD_COUNT_COMPILED if backend.fuses else 1)
 
 
 def for_small_svds(backend: Backend, a: Array) -> Any:
     """The module whose `errors`, `errors_within` and `nearest_orthogonal` serve these square matrices."""
-    suits = backend.on_cpu and a.shape[-1] <= _tuning.KERNEL_SVD
-    suits = suits and math.prod(a.shape[:-2]) >= (_tuning.KERNEL_SVD_COUNT_COMPILED if backend.fuses else 1)
-    return _kernels.load("cpu") if choose(backend, a, kernel_suits=suits) == "kernel" else portable
+    suits = a.shape[-1] <= _tuning.KERNEL_SVD and _is_worth_lanes(backend, a)
+    return cpu_kernels(backend, a, suits=suits) or portable
+
+
+def from_unconstrained(backend: Backend, x: Array) -> Array:
+    suits = 2 < x.shape[-1] <= _tuning.KERNEL_CHART and _is_worth_lanes(backend, x)
+    if not backend.is_plain_but_for_gradient(x):
+        return (cpu_kernels(backend, x, suits=suits) or portable).from_unconstrained(backend, x)
+    kernels = cpu_kernels(backend, suits=suits)
+    if kernels is None:
+        return portable.from_unconstrained(backend, x)
+    return backend.with_gradient(
+        x, kernels.from_unconstrained, kernels.chart_gradients, portable.from_unconstrained
+    )

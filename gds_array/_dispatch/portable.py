@@ -8,7 +8,7 @@ from typing import Any
 from gds_array import _tuning
 from gds_array._backends.base import Backend
 from gds_array._core import chart, diagnostics, frames, haar, householder, nearest, stream
-from gds_array._core.sequence import Item, Matrices, Normals, Stretch
+from gds_array._core.sequence import Item, Matrices, Normals, Panel, Stretch
 from gds_array._core.stream import Words
 from gds_array._typing import Array, Shape
 
@@ -32,7 +32,7 @@ def _tiled(
 
 
 def _draws_at_once(backend: Backend, item: Item) -> int:
-    pairs = (item.n**2 // 4 if isinstance(item, Matrices) else item.length // 2) + 1
+    pairs = math.prod(item.shape) // (4 if isinstance(item, Matrices) else 2) + 1
     count = max(1, backend.tile // pairs)
     if not backend.on_cpu:
         return count
@@ -48,6 +48,8 @@ def _builder(backend: Backend, item: Item) -> Callable[[Words], tuple[Array]]:
     def build(subkeys: Words) -> tuple[Array]:
         if isinstance(item, Normals):
             items = stream.normals(backend, subkeys, item.length, tile)
+        elif isinstance(item, Panel):
+            items = haar.panel(backend, subkeys, item.longest, item.width, tile)
         elif layout is None:
             items = haar.matrices_by_chain(backend, subkeys, item.n, item.det, tile)
         else:
@@ -169,3 +171,7 @@ def _multiply(backend: Backend, a: Array, table: Array) -> Array:
 def multiply(backend: Backend, a: Array, table: Array) -> Array:
     """`frames.multiply`, on as many columns at a time as can be centred in cache."""
     return backend.run(_multiply, a, table)
+
+
+def fixing(backend: Backend, a: Array, k: Array) -> Array:
+    return backend.run(frames.fixing, a, k, differentiable=backend.needs_derivative(k))

@@ -10,23 +10,30 @@ import torch
 
 from gds_array._backends.base import Backend
 from gds_array._backends.torch import Torch
-from gds_array._core.sequence import Item, Matrices, Normals, Stretch
+from gds_array._core.sequence import Item, Matrices, Normals, Panel, Stretch
 from gds_array._dispatch import paths
 from gds_array._typing import Array
 
 _LIBRARY = torch.library.Library("gds_array", "DEF")
-# `key` and `start` are (high, low) words. `shape` is (count, n, n) for matrices, (count, length) for normals.
+# `key` and `start` are (high, low) words. `shape` is (count, *item.shape), whose axes tell the kind of item:
+# normals have one, and matrices two equal ones, which a panel never has.
 _LIBRARY.define(
     "draw(Tensor key, SymInt[] start, SymInt[] shape, SymInt det, ScalarType dtype, Device device) -> Tensor",
     tags=(torch.Tag.pt2_compliant_tag,),
 )
 
 
+def _item(shape: list[int], det: int) -> Item:
+    if len(shape) == 1:
+        return Normals(shape[0])
+    return Matrices(shape[0], det) if shape[0] == shape[1] else Panel(shape[0] - 1, shape[1])
+
+
 def _run(
     key: Array, start: list[int], shape: list[int], det: int, dtype: torch.dtype, device: torch.device
 ) -> Array:
     backend = Torch.outside_graph(device)
-    item = Matrices(shape[1], det) if len(shape) == 3 else Normals(shape[1])
+    item = _item(shape[1:], det)
     high, low = key.tolist()
     stretch = Stretch(high << 32 | low, start[0] << 32 | start[1], (shape[0],))
     out = paths.draw(backend.using(backend.dtype_name(dtype)), item, stretch)

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import os
 import threading
 from collections.abc import Iterator
@@ -43,6 +44,16 @@ def _allowed(backend: Backend) -> int:
     texts = [os.environ.get(name, "").split(",")[0].strip() for name in _VARIABLES]
     limits = [machine.cores(), backend.thread_limit(), *(int(text) for text in texts if text.isdecimal())]
     return min(limit for limit in limits if limit)
+
+
+def parts(backend: Backend, count: int, entries: int) -> int:
+    """Into how many parts to cut each of `count` items, so that every thread gets as much as the others."""
+    if entries < _tuning.WORTH_A_THREAD:
+        return 1
+    threads = _allowed(backend)
+    if count >= _tuning.ITEMS_FOR_A_THREAD * threads:
+        return 1
+    return min(threads // math.gcd(count, threads), 1 + entries // _tuning.WORTH_A_THREAD)
 
 
 def _tasks(count: int, entries: int, grain: int, threads: int) -> list[tuple[int, int]]:

@@ -1,6 +1,6 @@
-"""Twins of `_core.diagnostics.errors` and `_core.nearest.orthogonal`, with a matrix in each lane.
+"""Twins of `diagnostics.errors`, `nearest.orthogonal` and `frames.fixing`, with a matrix in each lane.
 
-Both need a small SVD. One-sided Jacobi finds it with no branch on the values: it turns pairs of
+All need a small SVD. One-sided Jacobi finds it with no branch on the values: it turns pairs of
 columns until all are orthogonal. Their lengths are then the singular values.
 """
 
@@ -10,12 +10,6 @@ from gds_array._kernels.cpu.lanes import Matrix
 from gds_array._kernels.cpu.simd import Code, Memory, Value, Variable
 
 _MOST_SWEEPS = 30  # convergence is quadratic, and takes about log2(n) + 4
-_SCRATCH_MATRICES = 3
-
-
-def workspace(n: int, register_lanes: int) -> int:
-    """Reals of scratch memory. The errors take three entries even at n = 1."""
-    return _SCRATCH_MATRICES * (n * n + 1) * lanes.REGISTERS * register_lanes
 
 
 def _eps(code: Code) -> float:
@@ -84,7 +78,7 @@ def errors(
 
     Unless `bound[0]` is NaN, the first is only sure to lie on the right side of it. That seldom needs an SVD.
     """
-    a, residual, found = lanes.squares(work, n, _SCRATCH_MATRICES)
+    a, residual, found = lanes.squares(work, n, 3)
     for done in code.range(first, stop, a.memory.lanes):
         lanes.load(a, batch, n, n, done, stop)
         found.set(1, 0, _row_sum_error(a, n, residual))
@@ -102,34 +96,16 @@ def errors(
         lanes.store(found, out, 3, 1, done, stop)
 
 
-def _change_basis(out: Matrix, x: Matrix, n: Value, columns: Value, *, lift: bool) -> None:
-    """The twin of `basis.lift` or `basis.drop`, on each column."""
-    code, size = x.memory.code, n.to(x.memory.code.real)
-    edge, inner, skipped = 1.0 / size.sqrt(), 1.0 / (size + size.sqrt()), 0 if lift else 1
-    for j in code.range(0, columns):
-        total = Variable(code.zeros(x.memory.lanes))
-        for i in code.range(0, n - 1):
-            total.value += x.get(i + skipped, j)
-        shift = total.value * inner if lift else total.value * inner + x.get(0, j) * edge
-        for i in code.range(0, n - 1):
-            out.set(i + 1 - skipped, j, shift - x.get(i + skipped, j))
-        if lift:
-            out.set(0, j, total.value * edge)
-
-
 def nearest(
     code: Code, *, out: Memory, batch: Memory, n: Value, first: Value, stop: Value, work: Memory
 ) -> None:
     """Write the nearest orthogonal g.d.s. matrices. One whose block is nearly singular is left as NaN."""
-    (x, v, spare), m = lanes.squares(work, n, _SCRATCH_MATRICES), n - 1
+    (x, v, spare), m = lanes.squares(work, n, 3), n - 1
     for done in code.range(first, stop, x.memory.lanes):
         lanes.load(x, batch, n, n, done, stop)
         lanes.normalise(x, n, n)
-        _change_basis(spare, x, n, n, lift=False)
-        _change_basis(x.transposed, spare.transposed, n, m, lift=False)
-        for i in code.range(0, m):
-            for j in code.range(0, m):
-                v.set(i, j, lanes.identity_entry(code, i, j))
+        lanes.extract(x, n, spare)
+        lanes.fill(v, m, m, lambda i, j: lanes.identity_entry(code, i, j))
         scale = lanes.normalise(x, m, m)
         _orthogonalise(x, m, scale > 0.0, v)  # now the block is x v', and x is u diag(s)
         for j in code.range(0, m):
@@ -137,15 +113,53 @@ def nearest(
             inverse = (1.0 / square.sqrt()).where(square > _eps(code), float("nan"))
             for i in code.range(0, m):
                 x.set(i, j, x.get(i, j) * inverse)
-        lanes.multiply(spare, x, v.transposed, m)
-        for i in code.range(0, m):  # `polar.polish`: q + q (I - q'q) / 2
-            for j in code.range(0, m):
-                v.set(i, j, (lanes.identity_entry(code, i, j) - lanes.dot(spare, i, spare, j, m)) * 0.5)
-        for i in code.range(0, m):
-            for j in code.range(0, m):
-                x.set(i, j, spare.get(i, j) + lanes.dot(spare.transposed, i, v, j, m))
-        _change_basis(spare, x, n, m, lift=True)
-        _change_basis(x.transposed, spare.transposed, n, n, lift=True)
+        lanes.fill(spare, m, m, lambda i, j: lanes.inner(x, i, v.transposed, j, m))
+        # `polar.polish`: q + q (I - q'q) / 2
+        lanes.fill(v, m, m, lambda i, j: lanes.identity_entry(code, i, j) - lanes.dot(spare, i, spare, j, m))
+        lanes.fill(x, m, m, lambda i, j: spare.get(i, j) + lanes.inner(spare, i, v, j, m) * 0.5)
+        lanes.spread(x, n, spare)
         for entry in code.range(0, n * n):
             x.memory[entry] += 1.0 / n.to(code.real)
         lanes.store(x, out, n, n, done, stop)
+
+
+def fixing(
+    code: Code,
+    *,
+    out: Memory,
+    batch: Memory,
+    design: Memory,
+    n: Value,
+    p: Value,
+    first: Value,
+    stop: Value,
+    work: Memory,
+) -> None:
+    """Write the matrices that fix K, which is `design`, (n, p).
+
+    With w = u diag(s) v', the inverse of w + polar(w) is v diag(1 / (s + 1)) u'. Where an s is too
+    small to give a direction, the matrix is left as NaN.
+    """
+    a, k, ak, b, w, v, passed = lanes.squares(work, n, 7)
+    lanes.fill(k, n, p, lambda i, j: design[i * p + j])
+    for done in code.range(first, stop, a.memory.lanes):
+        lanes.load(a, batch, n, n, done, stop)
+        lanes.fill(ak, n, p, lambda i, j: lanes.dot(a.transposed, i, k, j, n))
+        lanes.fill(w, p, p, lambda i, j: lanes.dot(k, i, ak, j, n))
+        lanes.fill(b, p, n, lambda i, j: lanes.dot(k, i, a, j, n) - lanes.inner(w, i, k.transposed, j, p))
+        lanes.fill(passed, n, p, lambda i, j: ak.get(i, j) - lanes.inner(k, i, w, j, p))  # c
+        lanes.fill(ak, n, p, lambda i, j: k.get(i, j) - ak.get(i, j))
+        lanes.fill(a, n, n, lambda i, j: a.get(i, j) + lanes.inner(ak, i, k.transposed, j, p))
+        for j in code.range(0, p):  # a zero column of K
+            w.set(j, j, w.get(j, j).where(lanes.dot(k, j, k, j, n) > 0.5, 1.0))
+        lanes.fill(v, p, p, lambda i, j: lanes.identity_entry(code, i, j))
+        _orthogonalise(w, p, v.get(0, 0) > 0.0, v)  # now w is u diag(s)
+        for j in code.range(0, p):
+            s = lanes.dot(w, j, w, j, p).sqrt()
+            weight = (1.0 / (s * (s + 1.0))).where(s > _eps(code), float("nan"))
+            for i in code.range(0, p):
+                w.set(i, j, w.get(i, j) * weight)
+        lanes.fill(ak, n, p, lambda i, j: lanes.inner(passed, i, v, j, p))
+        lanes.fill(passed, n, p, lambda i, j: k.get(i, j) + lanes.inner(ak, i, w.transposed, j, p))
+        lanes.fill(a, n, n, lambda i, j: a.get(i, j) - lanes.inner(passed, i, b, j, p))
+        lanes.store(a, out, n, n, done, stop)

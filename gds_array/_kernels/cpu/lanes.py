@@ -1,11 +1,13 @@
 """Small matrices in scratch memory, where each lane of a vector belongs to another matrix of a batch."""
 
 import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 from gds_array._kernels.cpu.simd import Code, Memory, Operand, Value, Variable
 
 REGISTERS = 2  # per value, so that two chains of arithmetic overlap
+_MOST_SQUARES = 7
 
 
 class Matrix(NamedTuple):
@@ -26,8 +28,14 @@ class Matrix(NamedTuple):
         return Matrix(self.memory, self.column_step, self.row_step)
 
 
+def workspace(n: int, register_lanes: int) -> int:
+    """Reals of scratch memory for `squares`."""
+    return _MOST_SQUARES * n * n * REGISTERS * register_lanes
+
+
 def squares(work: Memory, n: Value, count: int) -> list[Matrix]:
     """`count` matrices with room for order n, each column by column."""
+    assert count <= _MOST_SQUARES
     width = REGISTERS * work.code.lanes
     return [Matrix(work.at(i * n * n * width, width), 1, n) for i in range(count)]
 
@@ -68,11 +76,16 @@ def dot(a: Matrix, p: Operand, b: Matrix, q: Operand, rows: Value) -> Value:
     return total.value
 
 
-def multiply(out: Matrix, a: Matrix, b: Matrix, n: Value) -> None:
-    """out = a b."""
-    for i in out.memory.code.range(0, n):
-        for j in out.memory.code.range(0, n):
-            out.set(i, j, dot(a.transposed, i, b, j, n))
+def inner(a: Matrix, i: Operand, b: Matrix, j: Operand, length: Value) -> Value:
+    """Entry (i, j) of the product a b."""
+    return dot(a.transposed, i, b, j, length)
+
+
+def fill(out: Matrix, rows: Operand, columns: Operand, entry: Callable[[Value, Value], Value]) -> None:
+    """Set each entry (i, j) in turn."""
+    for j in out.memory.code.range(0, columns):
+        for i in out.memory.code.range(0, rows):
+            out.set(i, j, entry(i, j))
 
 
 def identity_entry(code: Code, i: Value, j: Value) -> Value:
@@ -96,3 +109,30 @@ def normalise(x: Matrix, rows: Operand, columns: Operand) -> Value:
 def in_any(condition: Value) -> Value:
     """Whether a condition holds in some lane."""
     return condition.fold(1, operator.or_).lane(0)
+
+
+def _change_columns(out: Matrix, x: Matrix, n: Value, columns: Value, *, lift: bool) -> None:
+    """The twin of `basis.lift` or `basis.drop`, on each column."""
+    code, size = x.memory.code, n.to(x.memory.code.real)
+    edge, inner, skipped = 1.0 / size.sqrt(), 1.0 / (size + size.sqrt()), 0 if lift else 1
+    for j in code.range(0, columns):
+        total = Variable(code.zeros(x.memory.lanes))
+        for i in code.range(0, n - 1):
+            total.value += x.get(i + skipped, j)
+        shift = total.value * inner if lift else total.value * inner + x.get(0, j) * edge
+        for i in code.range(0, n - 1):
+            out.set(i + 1 - skipped, j, shift - x.get(i + skipped, j))
+        if lift:
+            out.set(0, j, total.value * edge)
+
+
+def extract(x: Matrix, n: Value, spare: Matrix) -> None:
+    """The twin of `basis.extract`, in place."""
+    _change_columns(spare, x, n, n, lift=False)
+    _change_columns(x.transposed, spare.transposed, n, n - 1, lift=False)
+
+
+def spread(x: Matrix, n: Value, spare: Matrix) -> None:
+    """The twin of `basis.spread`, in place."""
+    _change_columns(spare, x, n, n - 1, lift=True)
+    _change_columns(x.transposed, spare.transposed, n, n, lift=True)

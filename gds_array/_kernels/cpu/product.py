@@ -29,7 +29,7 @@ class Strided(NamedTuple):
         return self._replace(memory=self.memory.at(column * self.column_step))
 
 
-def _copy(code: Code, source: Strided, target: Strided, rows: Value, columns: Value) -> None:
+def copy_table(code: Code, source: Strided, target: Strided, rows: Value, columns: Value) -> None:
     by_rows = source.column_step.equals(1) & target.column_step.equals(1)
     whole = (columns // code.lanes).where(by_rows, 0)  # vectors in a row
     for i in code.range(0, rows):
@@ -127,7 +127,7 @@ def multiply(
             direct = whole.where(column_step.equals(1), 0)
             for i in code.range(0, n):  # stale lanes of a ragged strip could be subnormal, and slow
                 _strip(code, centred.memory, i, (width - 1) // strip * strip)[0] = code.constant(0.0)
-            _copy(code, source.from_column(direct), centred.from_column(direct), n, width - direct)
+            copy_table(code, source.from_column(direct), centred.from_column(direct), n, width - direct)
             _centre(code, source, centred.memory, means, n, 0, direct)
             _centre(code, centred, centred.memory, means, n, direct, width)
         a = matrices.at(copy * n * n)
@@ -135,4 +135,4 @@ def multiply(
         direct = whole.where(out_column_step.equals(1), 0)
         _multiply(code, a, centred.memory, means, target, source, n, 0, direct)
         _multiply(code, a, centred.memory, means, product, source, n, direct, width)
-        _copy(code, product.from_column(direct), target.from_column(direct), n, width - direct)
+        copy_table(code, product.from_column(direct), target.from_column(direct), n, width - direct)

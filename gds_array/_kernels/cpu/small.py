@@ -4,11 +4,13 @@ Rows and columns are counted from the end, so that reflector k acts on coordinat
 and leaves the columns after k alone.
 """
 
+from typing import NamedTuple
+
 from gds_array._core.stream import Words
 from gds_array._kernels.cpu import draws
 from gds_array._kernels.cpu.simd import WORD, Bits, Code, Memory, Operand, Value, Variable
 
-_SIDE = 4  # lanes are transposed in squares of this side
+SIDE = 4  # lanes are transposed in squares of this side
 _REGISTERS = 4  # per value, so that several chains of arithmetic overlap
 
 
@@ -59,28 +61,19 @@ def _draw(
     signs[0] = draws.signed(one.spread(signs.lanes), draws.last_sign(key, parity.value, det))
 
 
-def _columns(
-    code: Code, n: Value, vectors: Memory, taus: Memory, signs: Memory, y: Memory, x: Memory
-) -> None:
-    """Pass each column `y` through the reflectors, and lift it from n - 1 rows into `x`."""
-    m, size = n - 1, n.to(code.real)
+def _columns(code: Code, n: Value, space: "Workspace") -> None:
+    """Pass each signed unit vector through the reflectors, and lift it from n - 1 rows into the result."""
+    m, size, x, y = n - 1, n.to(code.real), space.result, space.column
     edge, inner = 1.0 / size.sqrt(), 1.0 / (size + size.sqrt())
-    for i in code.range(0, m):
-        # One pass applies a vector and takes the dot product with the next. After the last comes the sum.
-        _vector(vectors, m)[i], y[i] = code.constant(1.0), code.constant(0.0)
+    for i in code.range(0, n):
+        y[i] = code.constant(0.0)
     for column in code.range(0, m):
         first = column.where(column > 0, 1)
-        y[column] = signs[column]
-        dot = Variable(signs[column] * _vector(vectors, first)[column])
-        for k in code.range(first, m):
-            v, following, scale = _vector(vectors, k), _vector(vectors, k + 1), dot.value * taus[k]
-            dot.value = code.zeros(y.lanes)
-            for i in code.range(0, k + 1):
-                y[i] = entry = y[i] - v[i] * scale
-                dot.value += following[i] * entry
+        y[column] = space.signs[column]
+        total = space.reflect(first, m, y[column] * _vector(space.vectors, first)[column], is_sparse=True)
         for i in code.range(0, m):
-            x[i * n + column], y[i] = dot.value * inner - y[i], code.constant(0.0)
-        x[m * n + column] = dot.value * edge
+            x[i * n + column], y[i] = total * inner - y[i], code.constant(0.0)
+        x[m * n + column] = total * edge
 
 
 def _lift_rows(code: Code, x: Memory, n: Value) -> None:
@@ -100,21 +93,73 @@ def _lift_rows(code: Code, x: Memory, n: Value) -> None:
 def _transpose(code: Code, x: Memory, size: Value, target: Memory) -> None:
     """Lay whole matrices end to end, undoing the reversed order of their entries."""
     for lane in code.range(0, x.lanes, code.lanes):
-        for step in code.range(0, size, _SIDE):
-            entry = step.at_most(size - _SIDE)  # a ragged last step overlaps the one before
-            rows = [x.at((size - 1 - entry - i) * x.lanes + lane, code.lanes)[0] for i in range(_SIDE)]
+        for step in code.range(0, size, SIDE):
+            entry = step.at_most(size - SIDE)  # a ragged last step overlaps the one before
+            rows = [x.at((size - 1 - entry - i) * x.lanes + lane, code.lanes)[0] for i in range(SIDE)]
             for width in (1, 2):
                 # Each square of four lanes is transposed where it lies, which is the cheap shuffle.
                 low = [i - width + code.lanes if i & width else i for i in range(code.lanes)]
                 high = [i + width for i in low]
                 rows = [
-                    rows[i & ~width].pick(high if i & width else low, rows[i | width]) for i in range(_SIDE)
+                    rows[i & ~width].pick(high if i & width else low, rows[i | width]) for i in range(SIDE)
                 ]
             for i in range(code.lanes):
-                first = i - i % _SIDE
-                target.at((lane + i) * size + entry, _SIDE)[0] = rows[i % _SIDE].pick(
-                    range(first, first + _SIDE)
+                first = i - i % SIDE
+                target.at((lane + i) * size + entry, SIDE)[0] = rows[i % SIDE].pick(
+                    range(first, first + SIDE)
                 )
+
+
+class Workspace(NamedTuple):
+    """The scratch memory, for results of `size` entries. Each item has a lane for each position of a tile."""
+
+    size: Value
+    result: Memory
+    column: Memory
+    taus: Memory
+    signs: Memory
+    vectors: Memory
+
+    @classmethod
+    def of(cls, work: Memory, n: Value, size: Value) -> "Workspace":
+        result = work.at(0, _REGISTERS * work.code.lanes)
+        return cls(size, result, *(result.at((size + i * n) * result.lanes) for i in range(4)))
+
+    def draw(self, key: Words, m: Value, det: Value, target: Memory) -> None:
+        _draw(m.code, key, m, det, self.vectors, self.taus, self.signs, target.address)
+        for i in m.code.range(0, m):
+            _vector(self.vectors, m)[i] = m.code.constant(1.0)
+
+    def reflect(self, shortest: Operand, m: Value, dot: Value, *, is_sparse: bool = False) -> Value:
+        """Pass `column` through the reflectors from `shortest` on, given its dot product with that one.
+
+        Returns its sum. If it `is_sparse`, it is zero past that reflector's reach.
+        """
+        code, y, running = m.code, self.column, Variable(dot)
+        for k in code.range(shortest, m):
+            # One pass applies a vector and takes the dot product with the next. After the last come ones.
+            v, following = _vector(self.vectors, k), _vector(self.vectors, k + 1)
+            scale, running.value = running.value * self.taus[k], code.zeros(y.lanes)
+            for i in code.range(0, k + 1):
+                y[i] = entry = y[i] - v[i] * scale
+                running.value += following[i] * entry
+            if not is_sparse:
+                with code.when(k + 1 < m):
+                    running.value += following[k + 1] * y[k + 1]
+        return running.value
+
+    def dot_with_shortest(self) -> Value:
+        v = _vector(self.vectors, 1)
+        return v[0] * self.column[0] + v[1] * self.column[1]
+
+    def store(self, target: Memory, left: Value) -> None:
+        """Write the tile's results, or the first `left` of them."""
+        code, lanes = target.code, self.result.lanes
+        # A ragged last tile goes by way of scratch memory, where the reflectors were.
+        ragged, staging = left < lanes, self.column
+        _transpose(code, self.result, self.size, code.memory(staging.address.where(ragged, target.address)))
+        with code.when(ragged):
+            target.copy_from(staging, left * self.size)
 
 
 def matrices(
@@ -131,17 +176,11 @@ def matrices(
     work: Memory,
 ) -> None:
     """Write matrices `first` to `stop` of `out`, with the subkeys of `draws.item_subkeys`."""
-    lanes, size = _REGISTERS * code.lanes, n * n
-    x = work.at(0, lanes)
-    taus, signs, y, vectors = (x.at((size + i * n) * lanes) for i in range(4))
+    space = Workspace.of(work, n, n * n)
+    lanes = space.result.lanes
     for done in code.range(first, stop, lanes):
-        target = out.at(done * size)
-        words = draws.item_subkeys(key, start, given, done, lanes)
-        _draw(code, words, n - 1, det, vectors, taus, signs, target.address)
-        _columns(code, n, vectors, taus, signs, y, x)
-        _lift_rows(code, x, n)
-        # A ragged last tile goes by way of scratch memory, where the reflectors were.
-        ragged, staging = stop - done < lanes, work.at(size * lanes)
-        _transpose(code, x, size, code.memory(staging.address.where(ragged, target.address)))
-        with code.when(ragged):
-            target.copy_from(staging, (stop - done) * size)
+        target = out.at(done * n * n)
+        space.draw(draws.item_subkeys(key, start, given, done, lanes), n - 1, det, target)
+        _columns(code, n, space)
+        _lift_rows(code, space.result, n)
+        space.store(target, stop - done)

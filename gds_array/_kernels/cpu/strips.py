@@ -5,11 +5,15 @@ the manner of a matrix product's inner kernel. As in `small`, rows are counted f
 end. Panel q holds the reflectors of lengths 8q + 1 to 8q + 8, eight reals to a row.
 """
 
+from typing import NamedTuple
+
+from gds_array._core.sequence import PANEL_GRAIN
 from gds_array._core.stream import Words
 from gds_array._kernels.cpu import draws
-from gds_array._kernels.cpu.simd import WORD, Bits, Code, Memory, Value, Variable
+from gds_array._kernels.cpu.simd import WORD, Bits, Code, Memory, Operand, Value, Variable
 
-PANEL = 8
+PANEL = PANEL_GRAIN
+_NEIGHBOURS = 8  # strips in a row that one part takes, so that threads seldom share a cache line
 
 
 def _registers(lanes: int, itemsize: int) -> int:
@@ -106,12 +110,12 @@ def _lift_strip(
             target.at(skip).copy_from(x.at(c * code.lanes + skip), code.lanes - skip)
 
 
-def _lift_rows(code: Code, a: Memory, n: Value) -> None:
+def _lift_rows(code: Code, a: Memory, n: Value, first: Operand, stop: Value) -> None:
     """Lift each row from n - 1 columns to n, and add 1 / n."""
     lanes, size = code.lanes, n.to(code.real)
     whole = (n - 2) // lanes
     fresh = code.iota(lanes) > ((whole + 1) * lanes - n).to(WORD)
-    for i in code.range(0, n):
+    for i in code.range(first, stop):
         row, end = a.at(i * n + 1, lanes), a.at(i * n + n - lanes, lanes)
         last = end[0]
         partial = Variable(last.where(fresh, 0.0))
@@ -144,6 +148,34 @@ def _draw_all(code: Code, key: Words, m: Value, det: Value, signs: Memory, panel
     signs[0] = draws.signed(code.constant(1.0), word)
 
 
+class Workspace(NamedTuple):
+    """The scratch memory: a strip of `width` columns, the signs and the panels."""
+
+    strip: Memory
+    width: int
+    signs: Memory
+    panels: Memory
+
+    @classmethod
+    def of(cls, work: Memory, n: Value) -> "Workspace":
+        code, height = work.code, (n + PANEL - 1) // PANEL * PANEL
+        width = _registers(code.lanes, code.itemsize) * code.lanes
+        signs = work.at(height * width, 0)
+        return cls(work.at(0, width), width, signs, signs.at(height + 2 * PANEL, PANEL))
+
+    def draw(self, key: Words, m: Value, det: Value) -> None:
+        _draw_all(m.code, key, m, det, self.signs, self.panels)
+
+    def reflect(self, shortest: Operand, m: Value) -> None:
+        """Pass the strip through the panels, from the one with the reflector of length `shortest + 1` on."""
+        code = m.code
+        for top in code.range(shortest // PANEL * PANEL, m, PANEL):
+            v, rows = _panel(self.panels, top).at(0, 0), (top + PANEL).at_most(m)
+            _apply(
+                code, v, v.at(-PANEL * PANEL), rows, self.strip.at(0, code.lanes), self.width // code.lanes
+            )
+
+
 def matrices(
     code: Code,
     *,
@@ -153,45 +185,64 @@ def matrices(
     given: Value,
     n: Value,
     det: Value,
+    parts: Value,
     first: Value,
     stop: Value,
     work: Memory,
 ) -> None:
-    """As `small.matrices`. n must exceed a register's lanes."""
-    registers = _registers(code.lanes, code.itemsize)
-    width, m = registers * code.lanes, n - 1
-    height = (m + PANEL - 1) // PANEL * PANEL
-    x = work.at(0, code.lanes)
-    signs = x.at(height * width, 0)
-    panels = signs.at(height + 2 * PANEL, PANEL)
-    for number in code.range(first, stop):
-        a = out.at(number * n * n)
-        _draw_all(code, draws.item_subkeys(key, start, given, number), m, det, signs, panels)
-        for left in code.range((m - 1) // width * width, -1, -width):
-            for i in code.range(0, height * registers):
-                x[i] = code.zeros(code.lanes)
-            for i in code.range(left, (left + width).at_most(m)):
-                x.at(0, 0)[i * width + left + width - 1 - i] = code.constant(1.0)
-            for top in code.range(left // PANEL * PANEL, m, PANEL):
-                v = _panel(panels, top).at(0, 0)
-                _apply(code, v, v.at(-PANEL * PANEL), (top + PANEL).at_most(m), x, registers)
-            _lift_strip(code, x, n, left, signs, a, registers)
-        _lift_rows(code, a, n)
+    """As `small.matrices`, for an n above a register's lanes.
 
-
-def vectors(
-    code: Code, *, out: Memory, key: Bits, position: Bits, m: Value, first: Value, stop: Value, work: Memory
-) -> None:
-    """For BLAS: write the reflectors of panels `first` to `stop` as columns of `out`.
-
-    `out` has m + 1 rows, the last for the signs, each as long as m rounded up to panels.
+    An item is one of the `parts` of a matrix's strips. If they are several, `finish` must follow.
     """
-    words, v = draws.subkey(key, position), work.at(0, PANEL)
-    stride, backwards = (m + PANEL - 1) // PANEL * PANEL, range(PANEL)[::-1]
-    for top in code.range(first * PANEL, stop * PANEL, PANEL):
+    space, m = Workspace.of(work, n), n - 1
+    x, width = space.strip.at(0, code.lanes), space.width
+    last = (m - 1) // width * width
+    for item in code.range(first, stop):
+        number = item // parts
+        a = out.at(number * n * n)
+        space.draw(draws.item_subkeys(key, start, given, number), m, det)
+        for left in code.range(last, -1, -width):
+            # The ragged strip spills into the first, so both go to part 0.
+            turn = (left // (_NEIGHBOURS * width)).where(left < last, 0)
+            with code.when((turn % parts).equals(item % parts)):
+                for i in code.range(0, (m + PANEL - 1) // PANEL * PANEL):
+                    space.strip[i] = code.constant(0.0)
+                for i in code.range(left, (left + width).at_most(m)):
+                    x.at(0, 0)[i * width + left + width - 1 - i] = code.constant(1.0)
+                space.reflect(left, m)
+                _lift_strip(code, x, n, left, space.signs, a, width // code.lanes)
+        with code.when(parts.equals(1)):
+            _lift_rows(code, a, n, 0, n)
+
+
+def finish(code: Code, *, out: Memory, n: Value, first: Value, stop: Value, work: Memory) -> None:  # noqa: ARG001
+    """Lift rows `first` to `stop` of matrices that were made in parts."""
+    _lift_rows(code, out, n, first, stop)
+
+
+def panels(
+    code: Code,
+    *,
+    out: Memory,
+    key: Bits,
+    start: Bits,
+    given: Value,
+    longest: Value,
+    width: Value,
+    first: Value,
+    stop: Value,
+    work: Memory,
+) -> None:
+    """Write a `sequence.Panel` for each position. An item is eight of its columns."""
+    v, groups, backwards = work.at(0, PANEL), width // PANEL, range(PANEL)[::-1]
+    for item in code.range(first, stop):
+        number, column = item // groups, item % groups * PANEL
+        words, top = draws.item_subkeys(key, start, given, number), longest - column - PANEL
         word = _draw(code, words, top, v)
-        word = word.where(code.iota(PANEL) + top.to(WORD) > 0, words[0])
-        target = out.at(stride - PANEL - top, PANEL)
-        target.at(m * stride)[0] = draws.signed(code.constant(1.0), word).pick(backwards)
-        for i in code.range(0, (top + PANEL).at_most(m)):
-            target.at((m - 1 - i) * stride)[0] = v[i].pick(backwards)
+        word = word.where(code.iota(PANEL) + top.to(WORD) > 0, words[0] ^ 1)
+        target = out.at(number * (longest + 1) * width + column, PANEL)
+        target.at(longest * width)[0] = draws.signed(code.constant(1.0), word).pick(backwards)
+        for i in code.range(0, column):
+            target.at(i * width)[0] = code.constant(0.0)
+        for i in code.range(0, top + PANEL):
+            target.at((longest - 1 - i) * width)[0] = v[i].pick(backwards)

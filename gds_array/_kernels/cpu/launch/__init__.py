@@ -1,0 +1,29 @@
+"""The steps that have a CPU kernel: each lays out its arrays, and picks the kernel for its size."""
+
+from gds_array._kernels.cpu.launch.batches import (
+    chart_gradients,
+    errors,
+    errors_within,
+    from_unconstrained,
+    nearest_orthogonal,
+    qr,
+)
+from gds_array._kernels.cpu.launch.rotation import fixing, multiply, rotate, scatter
+from gds_array._kernels.cpu.launch.sequence import SPARE_SUBKEYS, describe, draw, draw_into
+
+__all__ = [
+    "SPARE_SUBKEYS",
+    "chart_gradients",
+    "describe",
+    "draw",
+    "draw_into",
+    "errors",
+    "errors_within",
+    "fixing",
+    "from_unconstrained",
+    "multiply",
+    "nearest_orthogonal",
+    "qr",
+    "rotate",
+    "scatter",
+]
