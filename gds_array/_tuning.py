@@ -31,6 +31,16 @@ SUM_BLOCK_ROWS = 4096
 #: Entries of the Yang-Baxter residual that exist at once: 32 MB in float64.
 RESIDUAL_ENTRIES = 2**22
 
+# Where constants can be kept, a CPU takes small steps by products with them.
+
+#: The most entries of a matrix or vector whose linear functions are one product.
+ONE_PRODUCT = 36
+#: The largest n at which two products change the basis faster than sums do.
+BASIS_PRODUCTS = 64
+
+#: The largest order of a Kronecker product that is faster formed than applied factor by factor.
+FORMED_KRONECKER = 16
+
 # The three forms of a product of reflectors. `entrywise` takes the most steps and the cheapest ones,
 # `blocked` the fewest and the dearest, and `chain` lies between. A compiler takes seconds over
 # long unrolled forms, and an accelerator pays for each launch, so both change form earlier.
@@ -55,6 +65,8 @@ ENTRYWISE_CHART_BULK_COUNT = 4096
 #: `FEW_PANELS`, up to the second, where products run at full speed.
 PANEL_WIDTHS = (8, 32)
 FEW_PANELS = 4
+#: Where a solver inverts the triangles and there is one matrix, steps cost more than wide panels do.
+SOLVED_PANEL_WIDTH = 128
 #: Past this many panels they widen further, which bounds the launches on a GPU...
 MOST_PANELS = 12
 #: ...and JAX's time to compile.
@@ -64,23 +76,20 @@ WHOLE_TRIANGLE = 16
 
 #: `rotate` applies the reflectors in panels, and forms no matrix, up to this many columns for each row...
 PANEL_REFLECT_ASPECT = 1
-#: ...and from this n on: where a kernel would form it, and where the portable code would.
-PANEL_REFLECT_OVER_KERNEL = 400
-PANEL_REFLECT = 100
-#: The reflectors in such a panel, at least: enough for products at full speed.
-REFLECT_PANEL_WIDTH = 32
+#: ...and from this n on. Below it, a draw for each panel costs more than the arithmetic that is saved.
+PANEL_REFLECT = 1200
 
 # The CPU kernels.
 
 #: The largest n that is drawn with a matrix in each lane, by the bytes of a vector register.
 #: A tile of such matrices then fills the second-level cache.
-LANE_DRAW = {32: 56, 64: 40}
+LANE_DRAW = {32: 44, 64: 40}
 #: Fewer matrices than this leave most lanes idle, so they go by strips...
 LANE_DRAW_COUNT = 8
 #: ...unless n is so small that the strips' padding costs more.
 LANE_DRAW_ALWAYS = 8
 #: The largest n that is drawn by strips. Past it a strip leaves the cache, and BLAS wins.
-STRIP_DRAW = 1536
+STRIP_DRAW = 2048
 #: QR has a matrix in each lane, which beats LAPACK for this many matrices of up to this many entries.
 KERNEL_QR_COUNT = 1024
 KERNEL_QR_ENTRIES = 1024
@@ -89,16 +98,16 @@ KERNEL_SVD = 12
 #: For fewer matrices, JAX runs the compiled portable code in less time than it takes over a kernel's results.
 KERNEL_SVD_COUNT_COMPILED = 128
 #: The largest n at which centring inside the product gains more than BLAS's own product does.
-KERNEL_PRODUCT = 128
+KERNEL_PRODUCT = 512
 #: Up to this many columns for each row, reflecting a table beats forming the matrix: with a copy
-#: in each lane, and by strips...
-LANE_REFLECT_ASPECT = 0.5
-STRIP_REFLECT_ASPECT = 1
+#: in each lane, whose scratch memory allows no more, and by strips...
+LANE_REFLECT_ASPECT = 1
+STRIP_REFLECT_ASPECT = 4
 #: ...which BLAS does faster from this n on.
-STRIP_REFLECT = 1024
+STRIP_REFLECT = 5000
 #: The largest n at which a lane for each matrix beats batched products: in `fixing`, and the trainable map.
 KERNEL_FIXING = 40
-KERNEL_CHART = 32
+KERNEL_CHART = 48
 #: The most columns, the design's included, at which the tall route's kernel beats BLAS.
 KERNEL_SCATTER = 32
 #: Columns that the product centres at once: long runs for the prefetcher, and still in cache.
@@ -107,6 +116,10 @@ PRODUCT_COLUMNS = 96
 WORTH_A_THREAD = 2**17
 #: With this many large items for each thread, sharing one among threads gains too little.
 ITEMS_FOR_A_THREAD = 4
+#: Entries of the reflectors that pass over a table at once: a share of the last-level cache.
+REFLECTOR_ENTRIES = 2**18
+#: Reflecting this many columns takes as long as drawing the reflectors.
+COLUMNS_FOR_A_DRAW = 32
 #: Entries in a thread's task: enough to hide the call, and few enough for Ctrl-C to feel immediate.
 TASK_ENTRIES = (2**14, 2**20)
 #: From this many entries a result starts on a cache line. Below it, finding one costs more than it gains...

@@ -20,7 +20,7 @@ import gds_array as gds
 from gds_array import _tuning
 from gds_array._backends import machine
 from gds_array._backends.numpy import HOST
-from gds_array._core.sequence import Matrices, Normals, Stretch
+from gds_array._core.sequence import Matrices, Normals, Panel, Stretch
 from gds_array._dispatch import paths, portable
 from gds_array._kernels.cpu import launch
 
@@ -42,9 +42,7 @@ def python(code, cwd=PACKAGE.parent, **variables):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize(
-    "n", [*range(2, 44), 48, 49, 56, 57, 64, 65, 66, 97, 130, 257, _tuning.STRIP_DRAW + 1]
-)
+@pytest.mark.parametrize("n", [*range(2, 50), 56, 57, 64, 65, 66, 97, 130, 257, 371, _tuning.STRIP_DRAW + 1])
 def test_matrices_equal_the_portable_ones(n, dtype):
     backend, many = HOST.using(dtype), 67 if n <= 57 else 3 if n < 300 else 1
     for det, count in ((0, many), (1, many), (-1, many), (0, 1)):
@@ -76,15 +74,55 @@ def test_normals_equal_the_portable_ones(length, count, dtype):
         ((3, 5, 70), 1),
         ((4, 3, 9), 2),
         ((13, 30_001), 0),
+        ((30, 1), 0),
+        ((5, 21), 1),
+        ((70, 19), 0),
+        ((130, 600), 0),
+        ((141, 530), 1),
     ],
     ids=str,
 )
 def test_rotations_equal_the_portable_ones(b, shape, axis, order):
     x = b.array(np.asarray(np.random.default_rng(0).normal(size=shape), order=order))
-    found = gds.rotate(x, (2, 3), axis=axis, rng=1)
-    assert b.owns(found)
-    with gds.use_kernels(False):
-        b.close(found, gds.rotate(x, (2, 3), axis=axis, rng=1))
+    for size in (None, (2, 3), 67) if np.prod(shape) < 500 else (None, 2):
+        found = gds.rotate(x, size, axis=axis, rng=1)
+        assert b.owns(found)
+        with gds.use_kernels(False):
+            b.close(found, gds.rotate(host(x), size, axis=axis, rng=1), 200)
+
+
+@pytest.mark.only("numpy", "torch-32")
+@pytest.mark.parametrize(
+    ("n", "columns", "p"),
+    [(3, 2, 1), (12, 50, 2), (12, 3, 9), (40, 11, 4), (60, 20, 3), (35, 1, 0), (257, 5, 3), (17_000, 29, 3)],
+)
+def test_designs_and_tall_tables_equal_the_portable_ones(b, n, columns, p):
+    x = np.random.default_rng(0).normal(size=(n, columns + p))
+    x[:, 1 : columns - 1 : 3], x[:, columns + 1 :: 4] = x[:, :1], 1  # a rank that drops, in both
+    keep, count = b.array(x[:, columns:]) if p else None, 35 if n < 100 else 2
+    for table in (x[:, :columns].copy(), np.asfortranarray(x[:, :columns])):
+        found = gds.rotate(b.array(table), count, keep=keep, rng=1)
+        with gds.use_kernels(False):
+            b.close(found, gds.rotate(b.array(table), count, keep=keep, rng=1), 2000)
+
+
+def test_a_matrix_that_turns_the_design_out_of_its_span_is_still_fixed():
+    """Jacobi finds no direction then."""
+    k, a = np.array([[1.0, -1, 0, 0]]).T / 2**0.5, np.eye(4)[None, [2, 3, 0, 1]]
+    (fixed,) = launch.fixing(HOST, a, k)
+    np.testing.assert_allclose(
+        fixed.T @ np.c_[fixed, k, np.ones(4)], np.c_[np.eye(4), k, np.ones(4)], atol=1e-14
+    )
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("panel", [Panel(8, 8), Panel(40, 16), Panel(200, 200)], ids=str)
+def test_panels_equal_the_portable_ones(panel, dtype):
+    backend = HOST.using(dtype)
+    arguments = backend, panel, Stretch(2**32 + 2, 2**32 - 2, (3,))
+    np.testing.assert_allclose(
+        launch.draw(*arguments), portable.draw(*arguments), atol=100 * backend.eps, rtol=0
+    )
 
 
 @pytest.mark.only("numpy", "torch-32", "jax-32")
@@ -153,6 +191,16 @@ def test_thread_count_obeys_variables_and_changes_no_bit(monkeypatch, variable):
         monkeypatch.delenv(variable)
 
 
+def test_threads_that_share_one_matrix_change_no_bit(monkeypatch):
+    x, results = np.random.default_rng(0).normal(size=(403, 170)), []
+    for name in ("OMP", "NUMBA", "OPENBLAS", "MKL"):
+        monkeypatch.delenv(f"{name}_NUM_THREADS", raising=False)
+    for cores in (1, 2, 5):
+        monkeypatch.setattr(machine, "cores", lambda cores=cores: cores)
+        results.append(gds.random_orthogonal(803, rng=1).tobytes() + gds.rotate(x, 3, rng=1).tobytes())
+    assert len(set(results)) == 1
+
+
 def test_is_safe_from_several_threads():
     def draw(n):
         return gds.random_orthogonal(n, 10**6 // n**2, rng=n)
@@ -213,6 +261,11 @@ for n in (2, 3, 4, 5, 9, 12, 17, 20, 29, 33, 50, 101):
 x = np.random.default_rng(0).normal(size=(1030, 3, 3))
 assert np.allclose(gds.linalg.qr(x), np.linalg.qr(x))
 assert np.allclose(gds.rotate(x[..., 0], axis=1, rng=0), x[..., 0] @ gds.random_orthogonal(3, rng=0).T)
+for shape, size, p in [((9, 3), 70, 0), ((70, 31), 2, 0), ((9, 30), 20, 2), ((300, 3), 2, 2)]:
+    x, keep = np.split(np.random.default_rng(0).normal(size=(shape[0], shape[1] + p)), shape[1:], axis=1)
+    fast = gds.rotate(x, size, keep=keep, rng=0)
+    with gds.use_kernels(False):
+        assert np.allclose(fast, gds.rotate(x, size, keep=keep, rng=0))
 print(worst)
 """
     assert float(python(code, NUMBA_CACHE_DIR=str(tmp_path))) < 300

@@ -3,6 +3,7 @@
 import tracemalloc
 
 import dask.array as da
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +16,9 @@ from scipy import linalg, stats
 from test_sampling import GOLDEN
 
 import gds_array as gds
+from gds_array import _tuning
+from gds_array._core.sequence import Matrices
+from gds_array._dispatch import paths
 
 RNG = np.random.default_rng
 DENSE, TALL = 12, 80
@@ -26,7 +30,7 @@ def gram(x):
 
 
 @pytest.mark.parametrize("shape", [(1, 3), (2, 1), (DENSE, 5), (4, 9), (TALL, 5), (3, 5000)], ids=str)
-def test_keeps_mean_and_covariance_of_awkward_columns(b, shape):
+def test_keeps_mean_and_covariance_of_awkward_columns(b, path, shape):
     x = RNG(0).normal(size=shape)
     x[:, 1:2], x[:, 2:3], x[:, 3:4] = x[:, :1], 7, 1e-6 * x[:, 3:4]
     y, scale = host(gds.rotate(b.array(x), 2, rng=0)), abs(x).max(0)
@@ -60,7 +64,7 @@ def test_a_pressure_field_survives_many_cycles_at_any_width(path, shape, form):
 
 
 @pytest.mark.only("numpy-32", "torch-32", "jax-32")
-def test_an_outlier_in_the_first_of_many_rows_costs_no_accuracy(b):
+def test_an_outlier_in_the_first_of_many_rows_costs_no_accuracy(b, path):
     x = RNG(0).normal(size=(500_000, 2)).astype("f4")
     x[0] = -9999
     y, x = host(gds.rotate(b.array(x), rng=0)), x.astype(float)
@@ -153,6 +157,55 @@ def test_tall_data_needs_memory_in_proportion():
     finally:
         tracemalloc.stop()
     np.testing.assert_allclose(np.cov(y.T), np.cov(x.T), atol=1e-13)
+
+
+@pytest.fixture
+def panels_only(monkeypatch):
+    """Small tables go the way of the largest, and to form a matrix is an error."""
+    draw = paths.draw
+
+    def no_matrices(backend, item, stretch):
+        assert not isinstance(item, Matrices)
+        return draw(backend, item, stretch)
+
+    monkeypatch.setattr(paths, "draw", no_matrices)
+    for name in ("PANEL_REFLECT", "STRIP_REFLECT", "KERNEL_FIXING"):
+        monkeypatch.setattr(_tuning, name, 0)
+
+
+@pytest.mark.parametrize("n", [2, 9, 19])
+def test_reflecting_the_table_equals_the_product(b, path, panels_only, n):
+    x = RNG(0).normal(size=(n, 2))
+    expected = [specification.matrix(n, 9, position) @ x for position in (4, 5)]
+    b.close(gds.rotate(b.array(x), 2, rng=9, start=4), expected)
+
+
+def test_reflecting_the_table_keeps_a_design_and_has_a_gradient(compiled, request):
+    x, keep = RNG(0).normal(size=(19, 3)), RNG(1).normal(size=(19, 2))
+    expected, a = gds.rotate(x, keep=keep, rng=9), gds.rotate(np.eye(19), keep=keep, rng=9)
+    request.getfixturevalue("panels_only")
+
+    def rotated(x, keep):
+        return gds.rotate(x, keep=keep, rng=9)
+
+    table = torch.tensor(x, requires_grad=True)
+    for function in (rotated, compiled(rotated)):
+        y = function(table, torch.tensor(keep))
+        np.testing.assert_allclose(host(y), expected, atol=1e-13)
+        np.testing.assert_allclose(torch.autograd.grad(y[0, 0], table)[0][:, 0], a[0], atol=1e-13)
+    np.testing.assert_allclose(jax.jit(rotated)(x, keep), expected, atol=1e-5)
+
+
+def test_a_long_table_that_is_not_tall_needs_no_room_for_the_matrix():
+    x = RNG(0).normal(size=(1600, 401))
+    gds.rotate(x[:100, :30])
+    tracemalloc.start()
+    try:
+        y = gds.rotate(x)
+        assert tracemalloc.get_traced_memory()[1] < 8 * len(x) ** 2
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_allclose(gram(y), gram(x), atol=1e-10)
 
 
 def test_data_frames_equal_the_clean_array():

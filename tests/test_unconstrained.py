@@ -25,7 +25,7 @@ def definition(x):
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 4, 8, 9, 40])
-def test_is_a_rotation_at_every_scale(b, n):
+def test_is_a_rotation_at_every_scale(b, path, n):
     x = RNG(n).normal(size=(n, n))
     a = host(
         gds.from_unconstrained(b.array([x + x.T, *(x * scale for scale in (0, 1, 1e-6, 1e3, 1e6, 1e30))]))
@@ -36,7 +36,7 @@ def test_is_a_rotation_at_every_scale(b, n):
     b.close(a[2], definition(x))
 
 
-def test_large_batches_and_large_orders(b):
+def test_large_batches_and_large_orders(b, path):
     x = RNG(0).normal(size=(60_001, 6, 6))
     b.close(host(gds.from_unconstrained(b.array(x)))[[0, -1]], [definition(x[0]), definition(x[-1])])
     if b.library != "jax":
@@ -52,6 +52,33 @@ def test_gradient_has_full_rank_at_the_identity_and_is_finite_elsewhere(n):
     )
     for scale in (1e-30, 1e6, 1e30):
         assert jacobian(scale * torch.tensor(RNG(0).normal(size=(n, n))).float()).isfinite().all()
+
+
+@pytest.mark.only("torch")
+@pytest.mark.parametrize("n", [3, 4, 9, 33, 60])
+def test_the_backward_pass_equals_that_of_the_portable_steps(b, path, n):
+    scales = np.array([0, 1e-3, 1, 1e3, 1e30])[:, None, None]
+    x, slopes = (b.array(RNG(n).normal(size=(7, 5, n, n)) * scale) for scale in (scales, 1))
+    (expected,) = torch.func.vjp(gds.from_unconstrained, x)[1](slopes.mT)
+    (found,) = torch.autograd.grad(gds.from_unconstrained(x.requires_grad_()), x, slopes.mT)
+    size = abs(host(expected)).max((2, 3), keepdims=True) + 1 / (1 + scales)
+    b.close(host(found) / size, host(expected) / size, 100 * n)
+
+
+@pytest.mark.parametrize("n", [4, 9])
+def test_behaves_as_any_step_of_autograd(path, n):
+    with torch.inference_mode():  # whatever is kept from this call must serve the next
+        gds.from_unconstrained(torch.zeros(n, n))
+    x, calls = torch.tensor(RNG(0).normal(size=(n, n)), dtype=torch.float32, requires_grad=True), []
+    expected = torch.func.jacrev(gds.from_unconstrained)(x.detach())
+    torch.testing.assert_close(
+        torch.autograd.functional.jacobian(gds.from_unconstrained, x, vectorize=True), expected
+    )
+    x.register_hook(calls.append)
+    for twice in (False, True):
+        (found,) = torch.autograd.grad(gds.from_unconstrained(x).mul_(2)[0, 1], x, create_graph=twice)
+        torch.testing.assert_close(found, 2 * expected[0, 1])
+    assert len(calls) == 2
 
 
 def test_inductor_compiles_forward_and_backward(compiled):

@@ -9,7 +9,7 @@ from gds_array._arguments.operands import SQUARES, Operand
 from gds_array._backends.numpy import HOST
 from gds_array._core import basis as bases
 from gds_array._core import diagnostics
-from gds_array._dispatch import makers, paths
+from gds_array._dispatch import makers, paths, portable
 from gds_array._dispatch.entry import entry
 from gds_array._typing import A, Array, ArrayOf, Data, Device, DType, HostData, Integer, NumPyArray, Plain
 
@@ -142,12 +142,13 @@ def to_block(a: Data, *, basis: Data | None = None, check: bool = True) -> Array
     return _to_block(a, basis, check=check)
 
 
-@entry(a=SQUARES, basis=BASIS)
+@entry(a=SQUARES._replace(checks_itself=True), basis=BASIS)
 def _to_block(call: Call, a: Array, basis: Array) -> Array:
     n = a.shape[-1]
     require_basis(call, basis, n)
     call.require_room(n - 1, n - 1)
-    if call.check:
+    if call.check and portable.surely_gds(call.backend, a, call.tolerance("a", n)) is None:
+        call.require_finite("a", a, 2)
         error = call.backend.run(diagnostics.sum_error, a, relative=True)
         rule = "must be g.d.s., with rows and columns that sum to one (nearest_gds repairs it)"
         call.require("a", error <= call.tolerance("a", n), rule, error, label="a sum error of ")

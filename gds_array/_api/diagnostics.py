@@ -7,7 +7,7 @@ from gds_array._arguments import scalars
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import SQUARES
 from gds_array._core import diagnostics
-from gds_array._dispatch import paths
+from gds_array._dispatch import paths, portable
 from gds_array._dispatch.entry import entry
 from gds_array._typing import A, A_co, Array, ArrayOf, Data, HostData, NumPyArray
 
@@ -84,7 +84,10 @@ def is_gds(a: Data, *, atol: float | None = None) -> Array:
 @entry(a=SQUARES)
 def _is_gds(call: Call, a: Array, atol: float | None) -> Array:
     bound = _bound(call, atol, a.shape[-1])
-    return call.backend.run(diagnostics.sum_error, a, relative=atol is None) <= bound
+    verdicts = portable.surely_gds(call.backend, a, bound)
+    if verdicts is None:
+        return call.backend.run(diagnostics.sum_error, a, relative=atol is None) <= bound
+    return verdicts
 
 
 @overload

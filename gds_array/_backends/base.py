@@ -1,6 +1,8 @@
 """The class that every backend extends. By itself it serves any standard library."""
 
+import contextlib
 import functools
+from collections.abc import Callable
 from typing import Any, Self
 
 import array_api_extra as xpx
@@ -12,6 +14,12 @@ from gds_array._typing import Array, Device, DType, Key
 
 def describe_source(rng: Any) -> str:
     return "None" if rng is None else f"a {type(rng).__name__}"
+
+
+@functools.lru_cache(maxsize=512)
+def _remembered(backend: "Backend", function: Callable[..., Any], *arguments: Any) -> Any:
+    with backend.lasting():
+        return function(backend, *arguments)
 
 
 class Backend(Execution):
@@ -69,6 +77,13 @@ class Backend(Execution):
         if result not in self._siblings:
             self._siblings[result] = type(self)(self.xp, self.placement, self.mode, result)
         return self._siblings[result]
+
+    def remembered(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return _remembered(self, function, *arguments) if self.remembers else function(self, *arguments)
+
+    def lasting(self) -> contextlib.AbstractContextManager[Any]:
+        """The context in which to make arrays that later calls share."""
+        return contextlib.nullcontext()
 
     def widest(self) -> Self:
         return self.using("float64" if self.supports("float64") else "float32")

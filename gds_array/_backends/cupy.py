@@ -16,6 +16,8 @@ from gds_array._typing import Array, Device, Key, Shape
 class CuPy(NumPy):
     """`placement` is the device's number, since CuPy's devices cannot be hashed."""
 
+    remembers = False  # another stream could read a constant before it is ready
+
     def __init__(self, xp: Any, placement: int, mode: Mode = "eager", result: str = "float64") -> None:
         super().__init__(xp, placement, mode, result)
         self.device = cupy.cuda.Device(placement)

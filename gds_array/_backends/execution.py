@@ -114,9 +114,9 @@ class Execution(Operations):
         return False
 
     def with_gradient(self, x: Array, forward: Step, backward: Step, portable: Step) -> Array:
-        """`forward(self, x)`, whose gradient is `backward(self, x, slopes)`, for two kernels.
+        """`forward(self, x)`, whose gradient is `backward(self, x, slopes)`.
 
-        `portable` is the twin of `forward`, and serves whatever else is asked of the backward pass.
+        Either may be a kernel. `portable`, the twin of `forward`, serves second derivatives and tracers.
         """
         raise NotImplementedError
 

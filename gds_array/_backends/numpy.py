@@ -17,6 +17,7 @@ _LOW_WORD = 2**32 - 1
 
 class NumPy(Backend):
     kernel_target: str | None = "cpu"
+    assigns = remembers = True
 
     @classmethod
     def on(cls, device: Device, _module: Any = None) -> Self:
@@ -60,6 +61,10 @@ class NumPy(Backend):
 
     def dots(self, a: Array, b: Array) -> Array:
         return np.vecdot(a, b) if self.on_cpu else super().dots(a, b)
+
+    def set_in_rows(self, x: Array, columns: Array, values: Array) -> Array:
+        x[..., self.xp.arange(len(columns)), columns] = values
+        return x
 
     def triangular_factor(self, x: Array) -> Array:
         return self.xp.linalg.qr(x, mode="r")

@@ -1,5 +1,6 @@
 """The array operations that `_core` uses beside the standard namespace."""
 
+from collections.abc import Callable
 from typing import Any
 
 from gds_array import _tuning
@@ -27,6 +28,14 @@ class Operations:
     most_panels = _tuning.MOST_PANELS
     #: Whether `solve_upper` is there. Most libraries' solvers would wait for the device.
     solves_triangles = False
+    #: Whether any array may be assigned to a slice of a new one.
+    assigns = False
+    #: Whether `remembered` keeps its results, so that small constants cost nothing.
+    remembers = False
+
+    def remembered(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`function(self, *arguments)`, a small constant. It may be shared, so never change or return it."""
+        return function(self, *arguments)
 
     def dtype_named(self, name: str) -> DType:
         return getattr(self.xp, name)
@@ -94,6 +103,10 @@ class Operations:
         span = slice(*span.indices(x.shape[-1]))
         x[..., span, span] += block
         return x
+
+    def set_in_rows(self, x: Array, columns: Array, values: Array) -> Array:
+        """`x` with `values[..., i]` at (i, `columns[i]`). This may overwrite `x`."""
+        return self.xp.where(self.arange(x.shape[-1]) == columns[:, None], values[..., None], x)
 
     def gather(self, x: Array, indices: Array) -> Array:
         """Entries of the last axis, for indices known to be in range."""

@@ -1,7 +1,6 @@
 """PyTorch."""
 
 import contextlib
-import functools
 import math
 from typing import Any, Self
 
@@ -31,25 +30,29 @@ def _lowers_float32(kind: str) -> bool:
 _lowers_float32._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
-class _KernelStep(torch.autograd.Function):
+class _OwnGradient(torch.autograd.Function):
     """See `Execution.with_gradient`."""
 
     @staticmethod
     def forward(context: Any, x: Array, backend: "Torch", forward: Step, *others: Step) -> Array:
         context.save_for_backward(x)
         context.backend, context.steps = backend, others
-        return forward(backend, x)
+        result = forward(backend, x)
+        return result.detach() if result._is_view() else result  # or it could not be changed in place
 
     @staticmethod
     def backward(context: Any, slopes: Array) -> tuple[Array, ...]:  # type: ignore[override]
         (x,), (backward, portable) = context.saved_tensors, context.steps
         backend = Torch.of({"x": x, "slopes": slopes}).using(context.backend.result)
-        if backend.mode == "eager" and backend.is_plain(x) and backend.is_plain(slopes):
-            return backward(backend, x, slopes), None, None, None, None
-        # A second derivative is wanted, or something follows this pass.
         with backend.scope():
-            _, pull_back = torch.func.vjp(functools.partial(portable, backend), x)[:2]
-            return *pull_back(slopes), None, None, None, None
+            if backend.mode == "eager" and backend.is_plain(x) and backend.is_plain(slopes):
+                return backward(backend, x, slopes), None, None, None, None
+            # A second derivative is wanted, or something follows this pass.
+            is_recorded = torch.is_grad_enabled()
+            with torch.enable_grad():
+                x = x.view_as(x) if is_recorded else x.detach().requires_grad_()  # so that no hook of x runs
+                (gradient,) = torch.autograd.grad(portable(backend, x), x, slopes, create_graph=is_recorded)
+            return gradient, None, None, None, None
 
 
 class Torch(Backend):
@@ -61,6 +64,9 @@ class Torch(Backend):
         super().__init__(xp, placement, mode, result)
         self.kind: str = placement.type
         self.on_cpu = self.kind == "cpu"
+        self.assigns = mode == "eager"
+        self.remembers = self.assigns and self.on_cpu
+        self.solves_triangles = self.on_cpu  # cuBLAS may use TF32 inside its solver
         self.fuses = self.traces_host_code = mode == "traced"
         self.has_operator = not torch_modes.is_torchscript()  # which cannot record the operator's arguments
         if self.on_cpu or (self.kind == "cuda" and torch.version.hip is None):
@@ -203,7 +209,13 @@ class Torch(Backend):
     def triangular_factor(self, x: Array) -> Array:
         return torch.linalg.qr(x, mode="r")[1]
 
+    def solve_upper(self, upper: Array, b: Array) -> Array:
+        return torch.linalg.solve_triangular(upper, b, upper=True)
+
     # Execution.
+
+    def lasting(self) -> contextlib.AbstractContextManager[Any]:
+        return torch.inference_mode(False)  # or no later backward pass could save them
 
     def scope(self) -> contextlib.AbstractContextManager[Any]:
         if self.fake_mode is not None:
@@ -247,7 +259,7 @@ class Torch(Backend):
         )
 
     def with_gradient(self, x: Array, forward: Step, backward: Step, portable: Step) -> Array:
-        return _KernelStep.apply(x, self, forward, backward, portable)
+        return _OwnGradient.apply(x, self, forward, backward, portable)
 
     def total_is_finite(self, x: Array) -> bool:
         return math.isfinite(x.detach().sum().item())

@@ -11,13 +11,20 @@ def kron(ops: Operations, a: Array, b: Array) -> Array:
 
 
 def block_diagonal(ops: Operations, *blocks: Array, batch: Shape) -> Array:
-    """Each block makes a band of rows: zeros, the block, zeros."""
     xp = ops.xp
-    bands, left, right = [], 0, sum(block.shape[-1] for block in blocks)
+    height, width = sum(block.shape[-2] for block in blocks), sum(block.shape[-1] for block in blocks)
+    top = left = 0
+    if ops.assigns:
+        whole = ops.zeros((*batch, height, width))
+        for block in blocks:
+            rows, columns = block.shape[-2:]
+            whole[..., top : top + rows, left : left + columns] = block
+            top, left = top + rows, left + columns
+        return whole
+    bands = []  # of rows: zeros, a block, zeros
     for block in blocks:
         rows, columns = (*batch, block.shape[-2]), block.shape[-1]
-        right -= columns
-        pieces = ops.zeros((*rows, left)), xp.broadcast_to(block, (*rows, columns)), ops.zeros((*rows, right))
-        bands.append(xp.concat(pieces, axis=-1))
+        before, after = ops.zeros((*rows, left)), ops.zeros((*rows, width - left - columns))
+        bands.append(xp.concat([before, xp.broadcast_to(block, (*rows, columns)), after], axis=-1))
         left += columns
     return xp.concat(bands, axis=-2)

@@ -10,8 +10,9 @@ so U y and U'x each need one sum, and Q is never formed.
 
 import math
 
+from gds_array import _tuning
 from gds_array._backends.operations import Operations
-from gds_array._core import norms
+from gds_array._core import linear, norms
 from gds_array._typing import Array
 
 
@@ -42,14 +43,33 @@ def drop(ops: Operations, x: Array, axis: int) -> Array:
     return edge * first + inner * ops.xp.sum(rest, axis=axis, keepdims=True) - rest
 
 
-def spread(ops: Operations, x: Array, axes: tuple[int, int] = (-2, -1)) -> Array:
+def _columns(ops: Operations, n: int) -> Array:
+    """U."""
+    return lift(ops, ops.eye(n - 1), 0)
+
+
+def _spread(ops: Operations, x: Array) -> Array:
+    if not (ops.remembers and x.shape[-1] < _tuning.BASIS_PRODUCTS):
+        return lift(ops, lift(ops, x, -2), -1)
+    u = ops.remembered(_columns, x.shape[-1] + 1)
+    return ops.matmul(ops.matmul(u, x), u.mT)
+
+
+def spread(ops: Operations, x: Array) -> Array:
     """U X U'."""
-    return lift(ops, lift(ops, x, axes[0]), axes[1])
+    return linear.apply(ops, _spread, x, 2)
 
 
-def embed(ops: Operations, x: Array, axes: tuple[int, int] = (-2, -1)) -> Array:
+def embed(ops: Operations, x: Array) -> Array:
     """Q diag(1, X) Q', which is U X U' + e e' / n."""
-    return spread(ops, x, axes) + 1 / int(x.shape[axes[0]] + 1)
+    a = spread(ops, x)
+    a += 1 / int(a.shape[-1])
+    return a
+
+
+def embed_batch_last(ops: Operations, x: Array) -> Array:
+    """`embed` for (m, m, count)."""
+    return lift(ops, lift(ops, x, 0), 1) + 1 / int(x.shape[0] + 1)
 
 
 def embed_by_products(ops: Operations, x: Array) -> Array:
@@ -75,14 +95,24 @@ def embed_by_products(ops: Operations, x: Array) -> Array:
     return ops.add_to(ops.matmul(left.mT, right), slice(1, None), x)
 
 
+def _extract(ops: Operations, a: Array) -> Array:
+    if not (ops.remembers and a.shape[-1] <= _tuning.BASIS_PRODUCTS):
+        return drop(ops, drop(ops, a, -2), -1)
+    u = ops.remembered(_columns, a.shape[-1])
+    return ops.matmul(ops.matmul(u.mT, a), u)
+
+
 def extract(ops: Operations, a: Array) -> Array:
     """U'A U, the block of A."""
-    return drop(ops, drop(ops, a, -2), -1)
+    return linear.apply(ops, _extract, a, 2)
 
 
 def dense(ops: Operations, n: int) -> Array:
-    """Q itself."""
-    return ops.xp.concat([ops.ones((n, 1)) / math.sqrt(n), lift(ops, ops.eye(n - 1), 0)], axis=1)
+    """Q itself: `edge` in its first row and column, and elsewhere `inner`, less 1 on the diagonal."""
+    (edge, inner), index = _constants(n), ops.arange(n)
+    is_first = index == 0
+    p = ops.xp.where(is_first, edge, ops.zeros((n,)) + inner)
+    return ops.set_in_rows(ops.xp.maximum(p[:, None], p), index, ops.xp.where(is_first, p, p - 1))
 
 
 # Any ones basis q, of shape (..., n, n). None stands for the default one.

@@ -8,6 +8,9 @@ leaves I + Y to first order. The matrix is I + U (X - I) U', which is exactly I 
 Frozen, since checkpoints store x.
 """
 
+import math
+
+from gds_array import _tuning
 from gds_array._backends.operations import Operations
 from gds_array._core import basis, entrywise, norms, reflectors
 from gds_array._typing import Array
@@ -61,16 +64,39 @@ def rotation_entrywise(ops: Operations, x: Array) -> tuple[Array]:
     return (xp.reshape(ops.matmul(terms.mT, to_matrix), (count, n, n)),)
 
 
+def _vectors(ops: Operations, x: Array) -> Array:
+    """(..., m, m): row j is a multiple of v_j with no entry above 1."""
+    # This is 2 v_j, since Y's upper triangle is minus its lower one.
+    vectors = 2 * ops.eye(x.shape[-1] - 1) - ops.xp.triu(basis.extract(ops, x - x.mT), k=1)
+    return vectors / norms.magnitude(ops, vectors, -1)
+
+
 def rotation_blocked(ops: Operations, x: Array) -> Array:
     """For (..., n, n)."""
-    m = x.shape[-1] - 1
-    # Row j is 2 v_j, since Y's upper triangle is minus its lower one.
-    vectors = 2 * ops.eye(m) - ops.xp.triu(basis.extract(ops, x - x.mT), k=1)
-    vectors = vectors / norms.magnitude(ops, vectors, -1)
-    panels = [vectors[..., first:stop, first:] for first, stop in reflectors.panel_bounds(ops, m - 1)]
+    m, vectors = x.shape[-1] - 1, _vectors(ops, x)
+    is_alone = ops.solves_triangles and math.prod(x.shape[:-2]) == 1
+    bounds = reflectors.panel_bounds(ops, m - 1, _tuning.SOLVED_PANEL_WIDTH if is_alone else 1)
+    panels = [vectors[..., first:stop, first:] for first, stop in bounds]
     undo_negations = 2 * ops.cast(ops.arange(m) == m - 1) - 1  # (-1, ..., -1, 1)
     block = reflectors.blocked(ops, panels, undo_negations)
     return ops.eye(m + 1) + basis.spread(ops, block - ops.eye(m))
+
+
+def gradient(ops: Operations, x: Array, slopes: Array) -> Array:
+    """A loss's gradient in x, from its gradient in the matrices. This keeps nothing from the forward pass.
+
+    With G the gradient in X, let S = G X' - X G', and let P_j = H_0 ... H_{j-1}. Since the
+    reflectors are orthogonal, the gradient in v_j is just P_j' S w_j, where w_j = tau_j P_j v_j.
+    And P_j' = I less the sum of v_i w_i' over i < j.
+    """
+    xp, v = ops.xp, _vectors(ops, x)
+    w = -ops.matmul(v.mT, reflectors.factor(ops, v))  # by columns
+    block = ops.matmul(w, v) - ops.eye(v.shape[-1])  # the last vector only negates, so all signs are -1
+    half = ops.matmul(basis.extract(ops, slopes), block.mT)
+    sw = ops.matmul(half - half.mT, w)
+    in_vectors = sw - ops.matmul(v.mT, xp.triu(ops.matmul(w.mT, sw), k=1))
+    lower = xp.tril(in_vectors, k=-1) * (xp.linalg.diagonal(v) / 2)[..., None, :]  # the gradient in Y
+    return basis.spread(ops, lower - lower.mT)
 
 
 def with_signs(ops: Operations, a: Array, signs: Array) -> Array:

@@ -3,7 +3,7 @@
 import math
 
 from gds_array._backends.operations import Operations
-from gds_array._core import norms
+from gds_array._core import linear, norms
 from gds_array._typing import Array
 
 
@@ -21,6 +21,30 @@ def sum_error(ops: Operations, a: Array, relative: bool) -> Array:
         return error
     size = norms.norm(ops, a, (-2, -1)) / math.sqrt(a.shape[-1])
     return error / xp.maximum(size, ops.ones(()))
+
+
+def _sums(ops: Operations, a: Array) -> Array:
+    ones = ops.ones((a.shape[-1],))
+    return ops.xp.concat([ops.matmul(a, ones), ops.matmul(ones, a)], axis=-1)
+
+
+def sum_error_bound(ops: Operations, a: Array) -> Array:
+    """At least both `sum_errors`, and several times cheaper. It may overflow where they do not."""
+    misses = linear.apply(ops, _sums, ops.constant(a), 2) - 1  # (..., 2 n)
+    return ops.xp.sqrt(ops.dots(misses, misses))
+
+
+def error_bounds(ops: Operations, a: Array) -> tuple[Array, Array]:
+    """Below and above `worst_error`, with no solver.
+
+    A spectral norm lies between the length of the longest column and the Frobenius norm.
+    """
+    xp, a = ops.xp, ops.constant(a)
+    residual = ops.matmul(a.mT, a) - ops.eye(a.shape[-1])
+    squares, sums = ops.dots(residual, residual), xp.maximum(*sum_errors(ops, a))
+    return xp.maximum(xp.sqrt(xp.max(squares, axis=-1)), sums), xp.maximum(
+        xp.sqrt(xp.sum(squares, axis=-1)), sums
+    )
 
 
 def errors(ops: Operations, a: Array) -> tuple[Array, Array, Array]:

@@ -42,7 +42,7 @@ def matrices_by_chain(ops: Operations, key: Words, n: int, det: int, tile: int |
             signs.append(stream.sign(ops, spare[end - 1 : end, :]))
     column_signs = all_signs(ops, xp.concat(signs, axis=0), stream.sign(ops, key[0][None, :]), det, 0)
     block = reflectors.chain(ops, vectors, ops.ones((1, 1, count))) * column_signs  # (m, m, count)
-    return reflectors.batch_first(ops, basis.embed(ops, block, (0, 1)))
+    return reflectors.batch_first(ops, basis.embed_batch_last(ops, block))
 
 
 class Fold(NamedTuple):

@@ -3,8 +3,9 @@
 A matrix of order n^2 is a tensor with axes (i, j, k, l): row (i, j) and column (k, l).
 """
 
+from gds_array import _tuning
 from gds_array._backends.operations import Operations
-from gds_array._core import basis, norms
+from gds_array._core import assembly, basis, linear, norms
 from gds_array._typing import Array
 
 
@@ -17,7 +18,7 @@ def scaled_swap(ops: Operations, d: Array, n: int) -> Array:
     """Row (i, j) has its entry of d in column (j, i)."""
     index = ops.arange(n * n)
     swapped = index % n * n + index // n
-    return ops.xp.where(index == swapped[:, None], d[..., None], 0.0)
+    return ops.set_in_rows(ops.zeros((*d.shape, n * n)), swapped, d)
 
 
 def sign_conditions(ops: Operations, d: Array) -> tuple[Array, Array]:
@@ -44,6 +45,8 @@ def conjugate(ops: Operations, b: Array, p: Array) -> Array:
     p = p / norms.magnitude(ops, p, (-2, -1))  # the scale cancels, but its square could overflow
     rows, balanced, columns = _balance(ops, p)
     inverse = ops.inverse(balanced) / columns.mT / rows.mT
+    if n * n <= _tuning.FORMED_KRONECKER:
+        return ops.matmul(ops.matmul(assembly.kron(ops, p, p), b), assembly.kron(ops, inverse, inverse))
     x = ops.matmul(p, _regroup(ops, b, 2, n, n**3))  # (..., i, jkl)
     x = ops.matmul(p[..., None, :, :], _regroup(ops, x, 2, n, n, n * n))  # (..., i, j, kl)
     x = ops.matmul(inverse.mT[..., None, :, :], _regroup(ops, x, 3, n * n, n, n))  # (..., ij, k, l)
@@ -57,11 +60,16 @@ def conjugated_swap(ops: Operations, d: Array, p: Array, n: int) -> Array:
     P is the default basis if None. The products are arranged to give the axes in the order
     i, j, k, l, so the large result is written once and never transposed.
     """
-    p = basis.dense(ops, n) if p is None else p
+    if p is None:
+        return linear.apply(ops, _in_default_basis, d, 1, n)
     pairs = p[..., :, None, :] * p[..., None, :, :]  # (..., j, k, b), and equally (..., i, l, a)
     inner = ops.matmul(_regroup(ops, pairs, 3, n * n, n), _regroup(ops, d, 1, n, n).mT)  # (..., jk, a)
     outer = ops.matmul(inner[..., None, :, :], pairs.mT)  # (..., i, jk, l)
     return _regroup(ops, outer, 3, n * n, n * n)
+
+
+def _in_default_basis(ops: Operations, d: Array, n: int) -> Array:
+    return conjugated_swap(ops, d, basis.dense(ops, n), n)
 
 
 def power_of_two_scale(ops: Operations, a: Array) -> tuple[Array, Array]:

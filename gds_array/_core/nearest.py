@@ -5,12 +5,25 @@ nearest one keeps the block of `a`, and the nearest orthogonal one takes that bl
 """
 
 from gds_array._backends.operations import Operations
-from gds_array._core import basis, norms, polar
+from gds_array._core import basis, linear, norms, polar
 from gds_array._typing import Array
 
 
+def _with_means(ops: Operations, a: Array, mean: float) -> Array:
+    """`a`, shifted along its rows and then its columns so that each has this mean."""
+    weights = ops.ones((a.shape[-1],)) / int(a.shape[-1])
+    shifted = a - ops.matmul(a, weights)[..., None]
+    shifted += mean - ops.matmul(weights, shifted)[..., None, :]
+    return shifted
+
+
 def gds(ops: Operations, a: Array) -> Array:
-    return basis.embed(ops, basis.extract(ops, a))
+    mean = 1 / int(a.shape[-1])
+    if not linear.suits(ops, a, 2):
+        return _with_means(ops, a, mean)
+    nearest = linear.apply(ops, _with_means, a, 2, 0.0)
+    nearest += mean
+    return nearest
 
 
 def orthogonal(ops: Operations, a: Array, differentiable: bool) -> Array:

@@ -45,9 +45,10 @@ def chain(ops: Operations, vectors: Sequence[Array], x: Array) -> Array:
     return x
 
 
-def panel_bounds(ops: Operations, count: int) -> list[tuple[int, int]]:
+def panel_bounds(ops: Operations, count: int, narrowest: int = 1) -> list[tuple[int, int]]:
     """How `blocked` wants `count` reflectors grouped. Widths are a power of two."""
     width, full_speed = _tuning.PANEL_WIDTHS
+    width = max(width, narrowest)
     while width * ops.most_panels < count or (width < full_speed and width * _tuning.FEW_PANELS < count):
         width *= 2
     return [(first, min(first + width, count)) for first in range(0, count, width)]
@@ -86,13 +87,15 @@ def _invert_upper(ops: Operations, s: Array, diagonal: Array) -> Array:
 
 
 def _factors(ops: Operations, panels: Sequence[Array]) -> Sequence[Array]:
-    """For each panel V, the T that makes its product I + V'T V, padded to a power of two.
+    """For each panel V, the T that makes its product I + V'T V, padded to one size.
 
     -T^-1 is the upper triangle of V V' with the diagonal halved (Puglisi, 1992).
     """
     xp, width = ops.xp, 2
     while width < panels[0].shape[-2]:
         width *= 2
+    if ops.solves_triangles:  # which needs no power of two
+        width = panels[0].shape[-2]
     grams, squares = [], []
     for v in panels:
         *batch, own, _ = v.shape
@@ -127,9 +130,13 @@ def blocked(ops: Operations, panels: Sequence[Array], signs: Array) -> Array:
     return x
 
 
+def factor(ops: Operations, v: Array) -> Array:
+    """The T of one panel."""
+    return _factors(ops, [v])[0][..., : v.shape[-2], : v.shape[-2]]
+
+
 def apply_panel(ops: Operations, v: Array, x: Array) -> Array:
     """The product of a panel, (..., width, length), times x, (..., length, columns)."""
-    width, (t,) = v.shape[-2], _factors(ops, [v])
-    turned = ops.matmul(v.mT, ops.matmul(t[..., :width, :width], ops.matmul(v, x)))
+    turned = ops.matmul(v.mT, ops.matmul(factor(ops, v), ops.matmul(v, x)))
     turned += x
     return turned

@@ -4,31 +4,35 @@ import math
 from typing import NamedTuple
 
 from gds_array._backends.operations import Operations
+from gds_array._core import linear
 from gds_array._typing import Array
 
 # Stand-ins for angles in [0, pi], chosen for where they sort.
 _PLUS_ONE, _MINUS_ONE, _ABSENT = -2.0, -1.0, 4.0
 
 
-def _interleave(ops: Operations, even: Array, odd: Array) -> Array:
-    return ops.xp.reshape(ops.xp.stack([even, odd], axis=-1), (*even.shape[:-1], 2 * even.shape[-1]))
-
-
-def _tridiagonal(ops: Operations, cosines: Array, sines: Array) -> Array:
-    """`cosines` on the diagonal, sine i at (i, i + 1) and its negative at (i + 1, i)."""
-    size = cosines.shape[-1]
-    upper = sines[..., None] * ops.eye(size, k=1)
-    return cosines[..., None] * ops.eye(size) + (upper - upper.mT)
+def _tridiagonal(ops: Operations, both: Array) -> Array:
+    """From (..., 2, m): the cosines on the diagonal, sine i at (i, i + 1) and its negative at (i + 1, i)."""
+    xp, m = ops.xp, both.shape[-1]
+    cosines, sines, index = both[..., 0, :], both[..., 1, :], ops.arange(m)
+    block = ops.zeros((*cosines.shape, m))
+    if m > 1:  # what would fall outside lands on the diagonal, which is written last
+        block = ops.set_in_rows(block, xp.where(index < m - 1, index + 1, index), sines)
+        block = ops.set_in_rows(block, xp.where(index > 0, index - 1, index), -xp.roll(sines, 1, axis=-1))
+    return ops.set_in_rows(block, index, cosines)
 
 
 def block_from_angles(ops: Operations, angles: Array, plus_ones: int, minus_ones: int) -> Array:
     """The block, which lacks the first of the `plus_ones`."""
-    xp, batch = ops.xp, angles.shape[:-1]
+    xp, (*batch, planes) = ops.xp, angles.shape
     cos, sin = xp.cos(angles), xp.sin(angles)
-    real = xp.concat([ops.ones((*batch, plus_ones - 1)), -ops.ones((*batch, minus_ones))], axis=-1)
-    cosines = xp.concat([real, _interleave(ops, cos, cos)], axis=-1)  # (..., n - 1)
-    sines = xp.concat([xp.zeros_like(real), _interleave(ops, sin, xp.zeros_like(sin))], axis=-1)
-    return _tridiagonal(ops, cosines, sines)
+    pairs = xp.stack(
+        [cos, cos, sin, xp.zeros_like(sin)], axis=-2
+    )  # a cosine and a sine for each row of a turn
+    pairs = xp.reshape(xp.reshape(pairs, (*batch, 2, 2, planes)).mT, (*batch, 2, 2 * planes))
+    signs = xp.concat([ops.ones((plus_ones - 1,)), -ops.ones((minus_ones,))])
+    reals = xp.broadcast_to(xp.stack([signs, xp.zeros_like(signs)]), (*batch, 2, signs.shape[0]))
+    return linear.apply(ops, _tridiagonal, xp.concat([reals, pairs], axis=-1), 2)
 
 
 def parts(ops: Operations, z: Array, is_complex: bool) -> tuple[Array, Array]:
@@ -86,4 +90,4 @@ def block_from_eigenvalues(ops: Operations, re: Array, im: Array, tolerance: flo
     angle = (order + partner) / 2
     cosines = xp.where(order == _PLUS_ONE, 1.0, xp.where(order == _MINUS_ONE, -1.0, xp.cos(angle)))
     sines = xp.where(first_of_pair, xp.sin(angle), 0.0)
-    return _tridiagonal(ops, cosines[..., 1:], sines[..., 1:])
+    return linear.apply(ops, _tridiagonal, xp.stack([cosines, sines], axis=-2)[..., 1:], 2)

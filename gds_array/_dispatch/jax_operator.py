@@ -1,13 +1,13 @@
 """A draw as one JAX primitive, so that the CPU kernel can serve `jit`, `scan` and `vmap`.
 
-Its operand holds the subkeys, which XLA computes, so traced keys, traced positions and mapped
+Its operand has a key and a start in each row, so traced keys, traced positions and mapped
 axes are all one case. The kernel is a host callback, which can be neither exported nor
 partitioned. Only lowering knows whether a graph will be, so the choice is made there.
 """
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,51 +24,76 @@ from gds_array._core.sequence import Item, Stretch
 from gds_array._dispatch import portable
 from gds_array._typing import Array, Shape
 
-# From subkeys, (count, 2), to items, (count, *item.shape).
+# From (stretches, 4), the words of each one's key and start, to (stretches, count, *item.shape).
 _draw_p = Primitive("gds_array_draw")
 
 
-def _abstract(subkeys: Any, *, item: Item, dtype: str) -> Any:
-    return jax.core.ShapedArray((subkeys.shape[0], *item.shape), np.dtype(dtype))
+class _Request(NamedTuple):
+    item: Item
+    #: Of each stretch.
+    length: int
+    dtype: str
 
 
-@functools.partial(jax.jit, static_argnames=("item", "dtype"))
-def _at_once(subkeys: Array, *, item: Item, dtype: str) -> Array:
-    return _draw_p.bind(subkeys, item=item, dtype=dtype)
+def _abstract(words: Any, *, request: _Request) -> Any:
+    return jax.core.ShapedArray(
+        (words.shape[0], request.length, *request.item.shape), np.dtype(request.dtype)
+    )
 
 
-def _mapped(operands: tuple[Array], axes: tuple[int], *, item: Item, dtype: str) -> tuple[Array, int]:
-    subkeys = jnp.moveaxis(operands[0], axes[0], 0)  # (mapped, count, 2)
-    shape = (*subkeys.shape[:2], *item.shape)
+@functools.partial(jax.jit, static_argnames="request")
+def _at_once(words: Array, *, request: _Request) -> Array:
+    return _draw_p.bind(words, request=request)
+
+
+def _mapped(operands: tuple[Array], axes: tuple[int], *, request: _Request) -> tuple[Array, int]:
+    words = jnp.moveaxis(operands[0], axes[0], 0)  # (mapped, stretches, 4)
+    shape = (*words.shape[:2], request.length, *request.item.shape)
     if 0 in shape:
-        return jnp.zeros(shape, dtype), 0
-    return _draw_p.bind(subkeys.reshape(-1, 2), item=item, dtype=dtype).reshape(shape), 0
+        return jnp.zeros(shape, request.dtype), 0
+    return _draw_p.bind(words.reshape(-1, 4), request=request).reshape(shape), 0
 
 
-def _by_kernel(subkeys: Array, item: Item, dtype: str) -> Array:
-    launch = _kernels.load("cpu")
-
-    def write(_context: Any, out: Any, words: Any) -> None:
-        launch.draw_into(np.asarray(out), item, np.asarray(words))
-
-    result = jax.ShapeDtypeStruct((subkeys.shape[0], *item.shape), dtype)
-    return buffer_callback(write, result)(jnp.pad(subkeys, ((0, launch.SPARE_SUBKEYS), (0, 0))))
+def _subkeys(backend: Backend, words: Array, count: int) -> Array:
+    """(stretches * count, 2)."""
+    offsets = backend.arange(count, dtype=backend.word)
+    pairs = jax.vmap(lambda row: stream.subkeys(backend, row[:2], row[2:], offsets))(words)
+    return jnp.stack(pairs, axis=-1).reshape(-1, 2)
 
 
-def _by_portable_code(subkeys: Array, item: Item, dtype: str, platform: str) -> Array:
-    backend = Jax(jnp, Placement(None, platform), "traced", dtype)
-    with backend.scope():
-        return portable.from_subkeys(backend, subkeys, item)
+def _by_kernel(backend: Backend, words: Array, request: _Request) -> Array:
+    launch, (item, count, dtype), stretches = _kernels.load("cpu"), request, words.shape[0]
+    result = jax.ShapeDtypeStruct((stretches * count, *item.shape), dtype)
+
+    def from_positions(_context: Any, out: Any, operand: Any) -> None:
+        key_high, key_low, high, low = np.asarray(operand)[0].tolist()
+        launch.draw_into(np.asarray(out), item, key_high << 32 | key_low, high << 32 | low)
+
+    def from_subkeys(_context: Any, out: Any, operand: Any) -> None:
+        launch.draw_into(np.asarray(out), item, subkeys=np.asarray(operand))
+
+    if stretches == 1:  # the kernel finds these subkeys faster than XLA does
+        return buffer_callback(from_positions, result)(words)
+    subkeys = jnp.pad(_subkeys(backend, words, count), ((0, launch.SPARE_SUBKEYS), (0, 0)))
+    return buffer_callback(from_subkeys, result)(subkeys)
 
 
-def _lower(context: Any, subkeys: Any, *, item: Item, dtype: str) -> Any:
+def _by_portable_code(backend: Backend, words: Array, request: _Request) -> Array:
+    return portable.from_subkeys(backend, _subkeys(backend, words, request.length), request.item)
+
+
+def _lower(context: Any, words: Any, *, request: _Request) -> Any:
     module = context.module_context
+    backend = Jax(jnp, Placement(None, module.platforms[0]), "traced", request.dtype)
     is_alone = getattr(module.axis_context, "num_devices", None) == 1
-    if tuple(module.platforms) == ("cpu",) and is_alone and not module.lowering_parameters.for_export:
-        function = functools.partial(_by_kernel, item=item, dtype=dtype)
-    else:
-        function = functools.partial(_by_portable_code, item=item, dtype=dtype, platform=module.platforms[0])
-    return mlir.lower_fun(function, multiple_results=False)(context, subkeys)
+    has_host = tuple(module.platforms) == ("cpu",) and is_alone and not module.lowering_parameters.for_export
+
+    def function(words: Array) -> Array:
+        with backend.scope():
+            items = (_by_kernel if has_host else _by_portable_code)(backend, words, request)
+        return items.reshape(context.avals_out[0].shape)
+
+    return mlir.lower_fun(function, multiple_results=False)(context, words)
 
 
 _draw_p.def_abstract_eval(_abstract)
@@ -78,9 +103,8 @@ mlir.register_lowering(_draw_p, _lower)
 
 
 def _draw(backend: Backend, key: Array, start: Array, item: Item, size: Shape) -> Array:
-    offsets = backend.arange(math.prod(size), dtype=backend.word)
-    subkeys = jnp.stack(stream.subkeys(backend, key, start, offsets), axis=1)
-    items = _draw_p.bind(subkeys, item=item, dtype=backend.working)
+    request = _Request(item, math.prod(size), backend.working)
+    items = _draw_p.bind(jnp.concat([key, start])[None], request=request)
     return backend.cast(items.reshape(*size, *item.shape), backend.result)
 
 

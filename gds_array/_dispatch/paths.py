@@ -101,12 +101,13 @@ def for_small_svds(backend: Backend, a: Array) -> Any:
 
 
 def from_unconstrained(backend: Backend, x: Array) -> Array:
-    suits = 2 < x.shape[-1] <= _tuning.KERNEL_CHART and _is_worth_lanes(backend, x)
+    n = x.shape[-1]
+    suits = 2 < n <= _tuning.KERNEL_CHART and _is_worth_lanes(backend, x)
     if not backend.is_plain_but_for_gradient(x):
         return (cpu_kernels(backend, x, suits=suits) or portable).from_unconstrained(backend, x)
-    kernels = cpu_kernels(backend, suits=suits)
-    if kernels is None:
+    code = cpu_kernels(backend, suits=suits) or portable
+    if n <= 2 or 0 in x.shape or (code is portable and backend.on_cpu and n <= _tuning.ENTRYWISE_CHART_BULK):
         return portable.from_unconstrained(backend, x)
     return backend.with_gradient(
-        x, kernels.from_unconstrained, kernels.chart_gradients, portable.from_unconstrained
+        x, code.from_unconstrained, code.chart_gradients, portable.from_unconstrained
     )

@@ -135,7 +135,21 @@ def errors(backend: Backend, a: Array) -> tuple[Array, ...]:
 
 
 def errors_within(backend: Backend, a: Array, bound: float) -> Array:
+    if backend.mode == "eager" and backend.is_readable(a):
+        lower, upper = backend.run(diagnostics.error_bounds, a)
+        is_within = upper <= bound
+        # NaN is settled too. Infinity may be only an overflow of the squares.
+        if backend.all_true(is_within | ((lower > bound) & (lower < math.inf)) | backend.xp.isnan(lower)):
+            return is_within
     return backend.run(diagnostics.worst_error, a) <= bound
+
+
+def surely_gds(backend: Backend, a: Array, bound: float) -> Array:
+    """True for each matrix, if a quick look on a CPU shows all their sums to be within `bound`; else None."""
+    if backend.fuses or not (backend.on_cpu and backend.mode == "eager" and backend.is_readable(a)):
+        return None
+    is_within = diagnostics.sum_error_bound(backend, a) <= bound
+    return is_within if backend.all_true(is_within) else None
 
 
 def nearest_orthogonal(backend: Backend, a: Array) -> Array:
@@ -160,6 +174,10 @@ def from_unconstrained(backend: Backend, x: Array) -> Array:
     return backend.run(_chart, x)
 
 
+def chart_gradients(backend: Backend, x: Array, slopes: Array) -> Array:
+    return chart.gradient(backend, x, slopes)
+
+
 # Rotating.
 
 
@@ -175,3 +193,9 @@ def multiply(backend: Backend, a: Array, table: Array) -> Array:
 
 def fixing(backend: Backend, a: Array, k: Array) -> Array:
     return backend.run(frames.fixing, a, k, differentiable=backend.needs_derivative(k))
+
+
+def tall_factor(backend: Backend, table: Array, k: Array) -> tuple[Array, Array]:
+    differentiable = backend.needs_derivative(table) or (k is not None and backend.needs_derivative(k))
+    fixed, t = backend.run(frames.factor, table, k, differentiable=differentiable, by_blocks=backend.on_cpu)
+    return fixed, t

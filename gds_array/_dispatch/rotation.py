@@ -4,7 +4,7 @@ Both take a table, (n, columns), and K or None, and return (count, n, columns).
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 from gds_array import _tuning
@@ -15,118 +15,114 @@ from gds_array._dispatch import paths, portable
 from gds_array._typing import Array, Shape
 
 
-def _parts(backend: Backend, stretch: Stretch, entries: int) -> Iterator[Stretch]:
-    """The stretch in flat parts, to bound the `entries` for each copy that are held beside the result."""
-    count = math.prod(stretch.size)
-    step = max(1, _tuning.COPY_TILES * backend.tile // entries)
-    if backend.mode == "traced" or count <= step or not isinstance(stretch.start, int):
-        yield Stretch(stretch.key, stretch.start, (count,))
-        return
-    for first in range(0, count, step):
-        yield Stretch(stretch.key, stretch.start + first, (min(step, count - first),))
+def in_parts(
+    backend: Backend, copies_of: Callable[[Stretch], Array], stretch: Stretch, entries: int
+) -> Array:
+    """The copies of a stretch, in flat parts that bound the `entries` held for each beside the result."""
+    key, start, size, _ = stretch
+    count, step = math.prod(size), max(1, _tuning.COPY_TILES * backend.tile // max(1, entries))
+    if backend.mode == "traced" or count <= step or not isinstance(start, int):
+        return copies_of(Stretch(key, start, (count,)))
+    parts = (copies_of(Stretch(key, start + i, (min(step, count - i),))) for i in range(0, count, step))
+    first = next(parts)
+    if not backend.assigns or backend.needs_derivative(first):
+        return backend.xp.concat([first, *parts], axis=0)
+    whole = backend.empty((count, *first.shape[1:]))
+    whole[:step] = first
+    for i, part in zip(range(step, count, step), parts, strict=True):
+        whole[i : i + step] = part
+    return whole
 
 
-def _joined(backend: Backend, parts: list[Array]) -> Array:
-    return parts[0] if len(parts) == 1 else backend.xp.concat(parts, axis=0)
+def _width(k: Array) -> int:
+    return 0 if k is None else int(k.shape[1])
 
 
-def _is_on_host(stretch: Stretch) -> bool:
-    return isinstance(stretch.key, int) and isinstance(stretch.start, int)
+def _kernels(backend: Backend, stretch: Stretch, *reads: Array, suits: bool) -> Any:
+    """The CPU's launchers, if they are to serve a step that draws."""
+    is_on_host = isinstance(stretch.key, int) and isinstance(stretch.start, int)
+    return paths.cpu_kernels(backend, *[x for x in reads if x is not None], suits=suits and is_on_host)
 
 
-def _given(*arrays: Array) -> list[Array]:
-    return [array for array in arrays if array is not None]
+# The tall route.
 
 
-def scatter(backend: Backend, stretch: Stretch, n: int, fixed: Array, t: Array, k: Array) -> Array:
+def tall_copies(backend: Backend, stretch: Stretch, n: int, fixed: Array, t: Array, k: Array) -> Array:
     """`frames.scatter`, on the normals of a stretch."""
     rank = int(t.shape[0])
-    suits = _is_on_host(stretch) and rank + (0 if k is None else k.shape[1]) <= _tuning.KERNEL_SCATTER
-    if kernels := paths.cpu_kernels(backend, *_given(fixed, t, k), suits=suits):
-        return kernels.scatter(backend, stretch, n, fixed, t, k)
-    copies = []
-    for part in _parts(backend, stretch, n * rank):
+    kernels = _kernels(backend, stretch, fixed, t, k, suits=rank + _width(k) <= _tuning.KERNEL_SCATTER)
+    if kernels is not None:
+        return kernels.tall_copies(backend, stretch, n, fixed, t, k)
+
+    def copies_of(part: Stretch) -> Array:
         normals = backend.xp.reshape(paths.draw(backend, Normals(n * rank), part), (-1, n, rank))
-        copies.append(backend.run(frames.scatter, normals, fixed, t, k))
-    return _joined(backend, copies)
+        return backend.run(frames.scatter, normals, fixed, t, k)
+
+    return in_parts(backend, copies_of, stretch, n * rank)
 
 
 def _tall(backend: Backend, table: Array, k: Array, stretch: Stretch) -> Array:
-    differentiable = any(backend.needs_derivative(array) for array in _given(table, k))
-    fixed, t = backend.run(frames.factor, table, k, differentiable=differentiable, by_blocks=backend.on_cpu)
-    return scatter(backend, stretch, int(table.shape[0]), fixed, t, k)  # a tracer's length may be no int
+    n, columns = map(int, table.shape)  # a tracer may give something else, which a draw cannot take
+    kernels = _kernels(backend, stretch, table, k, suits=columns + _width(k) <= _tuning.KERNEL_SCATTER)
+    fixed, t = (kernels or portable).tall_factor(backend, table, k)
+    return tall_copies(backend, stretch, n, fixed, t, k)
+
+
+# The dense route.
 
 
 def _by_matrices(backend: Backend, table: Array, k: Array, stretch: Stretch) -> Array:
     n, columns = map(int, table.shape)
-    fixer = k is not None and paths.cpu_kernels(
-        backend, k, suits=n <= _tuning.KERNEL_FIXING and _is_on_host(stretch)
-    )
-    multiplier = fixer and paths.cpu_kernels(backend, table, suits=True)
-    copies = []
-    # With as many columns as rows, the matrices take no more room than the result.
-    whole = Stretch(stretch.key, stretch.start, (math.prod(stretch.size),))
-    for part in [whole] if columns >= n else _parts(backend, stretch, n * n):
+    fixer = _kernels(backend, stretch, k, suits=n <= _tuning.KERNEL_FIXING) or portable
+    multiplier = _kernels(backend, stretch, table, k, suits=1 < n <= _tuning.KERNEL_PRODUCT) or portable
+
+    def copies_of(part: Stretch) -> Array:
         a = paths.draw(backend, Matrices(n), part)
-        if k is not None:
-            a = (fixer or portable).fixing(backend, a, k)
-        copies.append((multiplier or portable).multiply(backend, a, table))
-    return _joined(backend, copies)
+        return multiplier.multiply(backend, a if k is None else fixer.fixing(backend, a, k), table)
+
+    # With as many columns as rows, the matrices take no more room than the result.
+    return in_parts(backend, copies_of, stretch, 0 if columns >= n else n * n)
 
 
 def _panels(backend: Backend, n: int) -> list[Panel]:
     """All the reflectors, from the shortest on."""
-    longest = n - 1 + -(n - 1) % PANEL_GRAIN
-    width = max(_tuning.REFLECT_PANEL_WIDTH, -(-longest // (backend.most_panels * PANEL_GRAIN)) * PANEL_GRAIN)
-    return [Panel(length, min(width, length)) for length in range(longest, 0, -width)][::-1]
+    grains = -(-(n - 1) // PANEL_GRAIN)
+    width = -(-grains // backend.most_panels) * PANEL_GRAIN
+    return [Panel(length, min(width, length)) for length in range(grains * PANEL_GRAIN, 0, -width)][::-1]
 
 
 def _by_panels(backend: Backend, table: Array, stretch: Stretch) -> Array:
     n, columns = map(int, table.shape)
-    y, means = backend.run(frames.to_coordinates, table)
-    copies, panels = [], _panels(backend, n)
-    for part in _parts(backend, stretch, n * max(columns, panels[-1].width)):
+    (y, means), panels = backend.run(frames.to_coordinates, table), _panels(backend, n)
+
+    def copies_of(part: Stretch) -> Array:
         tail = None
         for panel in panels:
             tail = backend.run(frames.reflect, paths.draw(backend, panel, part), y, tail)
-        copies.append(backend.run(frames.from_coordinates, tail, means))
-    return _joined(backend, copies)
+        return backend.run(frames.from_coordinates, tail, means)
+
+    return in_parts(backend, copies_of, stretch, n * max(columns, panels[-1].width))
 
 
-def _rotating_kernels(backend: Backend, x: Array, n: int, columns: int, stretch: Stretch) -> Any:
-    """The CPU's launchers, if they serve the dense route whole."""
-    suits = n <= _tuning.KERNEL_PRODUCT or (
-        n <= _tuning.STRIP_REFLECT and columns <= _tuning.STRIP_REFLECT_ASPECT * n
-    )
-    return paths.cpu_kernels(backend, x, suits=suits and n > 1 and _is_on_host(stretch))
+def _beside_design(backend: Backend, table: Array, k: Array, stretch: Stretch) -> Array:
+    """K and the table are rotated together, as if there were no design, and the result is then corrected."""
+    beside, fixed = backend.run(frames.beside_design, table, k)
 
+    def copies_of(part: Stretch) -> Array:
+        turned = rotate(backend, beside, 0, None, part, tall=False)
+        return backend.run(frames.rejoin, turned, fixed, k, differentiable=backend.needs_derivative(k))
 
-def _panels_gain(backend: Backend, n: int, columns: int, stretch: Stretch) -> bool:
-    if n < _tuning.PANEL_REFLECT or columns > _tuning.PANEL_REFLECT_ASPECT * n:
-        return n > LARGEST_N
-    return (
-        n >= _tuning.PANEL_REFLECT_OVER_KERNEL
-        or paths.choose_for_draw(backend, Matrices(n), stretch) == "portable"
-    )
+    return in_parts(backend, copies_of, stretch, math.prod(beside.shape))
 
 
 def _dense(backend: Backend, table: Array, k: Array, stretch: Stretch) -> Array:
     n, columns = map(int, table.shape)
-    if k is None:
-        if _panels_gain(backend, n, columns, stretch):
-            return _by_panels(backend, table, stretch)
-        return _by_matrices(backend, table, k, stretch)
-    width = columns + int(k.shape[1])
-    if n <= _tuning.KERNEL_FIXING or (width >= n and n <= LARGEST_N):
-        return _by_matrices(backend, table, k, stretch)
-    beside, fixed = backend.run(frames.beside_design, table, k)
-    copies = []
-    for part in _parts(backend, stretch, n * width):
-        turned = rotate(backend, beside, 0, None, part, tall=False)
-        copies.append(
-            backend.run(frames.rejoin, turned, fixed, k, differentiable=backend.needs_derivative(k))
-        )
-    return _joined(backend, copies)
+    is_narrow = columns + _width(k) <= _tuning.PANEL_REFLECT_ASPECT * n or n > LARGEST_N
+    if k is not None and is_narrow and n > _tuning.KERNEL_FIXING:
+        return _beside_design(backend, table, k, stretch)
+    if k is None and is_narrow and n >= _tuning.PANEL_REFLECT:
+        return _by_panels(backend, table, stretch)
+    return _by_matrices(backend, table, k, stretch)
 
 
 def _as_table(backend: Backend, x: Array, axis: int) -> Array:
@@ -141,12 +137,12 @@ def _as_copies(backend: Backend, tables: Array, size: Shape, shape: Shape, axis:
 
 def rotate(backend: Backend, x: Array, axis: int, k: Array, stretch: Stretch, tall: bool) -> Array:
     """Rotated copies of `x`, which has entries, in shape `(*stretch.size, *x.shape)`."""
-    n = x.shape[axis]
-    if (
-        not tall
-        and k is None
-        and (kernels := _rotating_kernels(backend, x, n, math.prod(x.shape) // n, stretch))
-    ):
-        return kernels.rotate(backend, x, axis, stretch)
+    if k is None and not tall:
+        n = x.shape[axis]
+        is_narrow = math.prod(x.shape) <= _tuning.STRIP_REFLECT_ASPECT * n * n
+        suits = 1 < n <= (_tuning.STRIP_REFLECT if is_narrow else _tuning.KERNEL_PRODUCT)
+        kernels = _kernels(backend, stretch, x, suits=suits)
+        if kernels is not None:
+            return kernels.rotate(backend, x, axis, stretch)
     tables = (_tall if tall else _dense)(backend, backend.run(_as_table, x, axis=axis), k, stretch)
     return backend.run(_as_copies, tables, size=stretch.size, shape=tuple(x.shape), axis=axis)

@@ -1,7 +1,6 @@
-"""The twin of `_core.chart`, and its derivative, with a matrix in each lane.
+"""The twins of `chart.rotation_blocked` and `chart.gradient`, with a matrix in each lane.
 
-For a loss whose gradient in the block X is G, let S_0 = G X' - X G', and S_{j+1} = H_j S_j H_j.
-Since H_j = I - tau v v' is orthogonal, the gradient in its vector is just tau S_j v.
+The gradient in v_j is tau_j S_j v_j, where S_j = P_j' S P_j follows from the one before.
 """
 
 from gds_array._kernels.cpu import lanes
@@ -9,13 +8,8 @@ from gds_array._kernels.cpu.lanes import Matrix
 from gds_array._kernels.cpu.simd import Code, Memory, Value, Variable
 
 
-def _from(x: Matrix, i: Value) -> Matrix:
-    """The rows from i on."""
-    return x._replace(memory=x.memory.at(i * x.row_step * x.memory.lanes))
-
-
 def _tau(v: Matrix, j: Value, m: Value) -> Value:
-    return 2.0 / lanes.dot(_from(v, j), j, _from(v, j), j, m - j)
+    return 2.0 / lanes.dot(v.corner(j, 0), j, v.corner(j, 0), j, m - j)
 
 
 def _vectors(v: Matrix, n: Value, spare: Matrix) -> None:
@@ -39,7 +33,7 @@ def _block(x: Matrix, v: Matrix, m: Value) -> None:
     for j in code.range(m - 2, -1, -1):
         tau = _tau(v, j, m)
         for column in code.range(j, m):
-            weight = tau * lanes.dot(_from(v, j), j, _from(x, j), column, m - j)
+            weight = tau * lanes.dot(v.corner(j, 0), j, x.corner(j, 0), column, m - j)
             for i in code.range(j, m):
                 x.set(i, column, x.get(i, column) - weight * v.get(i, j))
 
@@ -86,7 +80,7 @@ def gradients(
         for j in code.range(0, m - 1):
             tau = _tau(v, j, m)
             for i in code.range(j + 1, m):
-                x.set(i, 0, tau * lanes.dot(_from(s.transposed, j), i, _from(v, j), j, m - j))
+                x.set(i, 0, tau * lanes.dot(s.transposed.corner(j, 0), i, v.corner(j, 0), j, m - j))
                 slope = x.get(i, 0) * v.get(j, j) * 0.5  # the vector is (1, Y / 2) times its first entry
                 g.set(i, j, slope)
                 g.set(j, i, 0.0 - slope)

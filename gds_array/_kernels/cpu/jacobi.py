@@ -16,7 +16,7 @@ def _eps(code: Code) -> float:
     return EPS[f"float{8 * code.itemsize}"]
 
 
-def _orthogonalise(x: Matrix, n: Value, wanted: Value, turns: Matrix | None = None) -> None:
+def orthogonalise(x: Matrix, n: Value, wanted: Value, turns: Matrix | None = None) -> None:
     """In the lanes `wanted`, turn the columns of x, whose entries are at most 1, and of `turns` alike."""
     code, eps = x.memory.code, _eps(x.memory.code)
     unfinished = Variable(wanted)
@@ -91,7 +91,7 @@ def errors(
         scale = lanes.normalise(residual, n, n)
         lower, upper = _column_lengths(residual, n)
         is_settled = (scale * lower > bound[0]) | (scale * upper < bound[0])
-        _orthogonalise(residual, n, (upper > 0.0) & (is_settled ^ True))
+        orthogonalise(residual, n, (upper > 0.0) & (is_settled ^ True))
         found.set(0, 0, scale * _column_lengths(residual, n)[0])
         lanes.store(found, out, 3, 1, done, stop)
 
@@ -107,7 +107,7 @@ def nearest(
         lanes.extract(x, n, spare)
         lanes.fill(v, m, m, lambda i, j: lanes.identity_entry(code, i, j))
         scale = lanes.normalise(x, m, m)
-        _orthogonalise(x, m, scale > 0.0, v)  # now the block is x v', and x is u diag(s)
+        orthogonalise(x, m, scale > 0.0, v)  # now the block is x v', and x is u diag(s)
         for j in code.range(0, m):
             square = lanes.dot(x, j, x, j, m)
             inverse = (1.0 / square.sqrt()).where(square > _eps(code), float("nan"))
@@ -153,7 +153,7 @@ def fixing(
         for j in code.range(0, p):  # a zero column of K
             w.set(j, j, w.get(j, j).where(lanes.dot(k, j, k, j, n) > 0.5, 1.0))
         lanes.fill(v, p, p, lambda i, j: lanes.identity_entry(code, i, j))
-        _orthogonalise(w, p, v.get(0, 0) > 0.0, v)  # now w is u diag(s)
+        orthogonalise(w, p, v.get(0, 0) > 0.0, v)  # now w is u diag(s)
         for j in code.range(0, p):
             s = lanes.dot(w, j, w, j, p).sqrt()
             weight = (1.0 / (s * (s + 1.0))).where(s > _eps(code), float("nan"))

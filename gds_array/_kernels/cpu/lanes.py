@@ -23,6 +23,11 @@ class Matrix(NamedTuple):
     def set(self, i: Operand, j: Operand, value: Value) -> None:
         self.memory[i * self.row_step + j * self.column_step] = value
 
+    def corner(self, i: Operand, j: Operand) -> "Matrix":
+        """The matrix from entry (i, j) on."""
+        offset = (i * self.row_step + j * self.column_step) * max(self.memory.lanes, 1)
+        return self._replace(memory=self.memory.at(offset))
+
     @property
     def transposed(self) -> "Matrix":
         return Matrix(self.memory, self.column_step, self.row_step)

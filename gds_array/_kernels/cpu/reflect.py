@@ -1,10 +1,10 @@
 """The twins of `frames.to_coordinates`, `reflect` and `from_coordinates`: A x, with no A.
 
-One has a copy in each lane, as `small` has, and one a column of the table, as `strips` has.
+One has a copy in each lane, as `small` has, and one a column of the table, as `panels` has.
 Rows are counted from the end there, so the table's first row is row m = n - 1 here.
 """
 
-from gds_array._kernels.cpu import draws, small, strips
+from gds_array._kernels.cpu import draws, panels, small
 from gds_array._kernels.cpu.product import Strided, copy_table
 from gds_array._kernels.cpu.simd import Bits, Code, Memory, Value, Variable
 
@@ -22,8 +22,8 @@ def _sum(y: Memory, m: Value) -> Value:
     return total.value
 
 
-def _to_coordinates(y: Memory, n: Value, signs: Memory) -> Value:
-    """Replace n rows by their m signed coordinates, and return their mean. A constant gives exact zeros."""
+def _to_coordinates(y: Memory, n: Value) -> Value:
+    """Replace n rows by their m coordinates, and return their mean. A constant gives exact zeros."""
     code, m, size = y.code, n - 1, n.to(y.code.real)
     origin = y[m]
     for i in code.range(0, m):
@@ -31,7 +31,7 @@ def _to_coordinates(y: Memory, n: Value, signs: Memory) -> Value:
     total = _sum(y, m)
     shift = total / (size + size.sqrt())
     for i in code.range(0, m):
-        y[i] = (shift - y[i]) * signs[i]
+        y[i] = shift - y[i]
     return origin + total / size
 
 
@@ -69,11 +69,18 @@ def by_lanes(
         for j in code.range(0, columns):
             for i in code.range(0, n):
                 y[m - i] = table[i * row_step + j * column_step]
-            mean = _to_coordinates(y, n, space.signs)
+            mean = _to_coordinates(y, n)
+            for i in code.range(0, m):
+                y[i] *= space.signs[i]
             _from_coordinates(y, n, space.reflect(1, m, space.dot_with_shortest()), mean)
             for i in code.range(0, n):
                 space.result[space.size - 1 - i * out_row_step - j * out_column_step] = y[m - i]
         space.store(target, stop - done)
+
+
+def workspace(n: int, columns: int, at_once: int, lanes: int) -> int:
+    """Reals of scratch memory for `by_strips`, on parts of so many columns."""
+    return (n + 1) * (columns + panels.WIDEST_STRIP * lanes) + panels.workspace(n, at_once)
 
 
 def by_strips(
@@ -90,27 +97,45 @@ def by_strips(
     n: Value,
     columns: Value,
     parts: Value,
+    at_once: Value,
     first: Value,
     stop: Value,
     work: Memory,
 ) -> None:
-    """An item is one of the `parts` of a copy's columns."""
-    space, m, zero = strips.Workspace.of(work, n), n - 1, code.index(0)
-    y, width = space.strip, space.width
-    upside_down = Strided(y.at(m * width, 0), code.index(-width), code.index(1))
+    """An item is one of the `parts` of a copy's columns.
+
+    Its strips wait in scratch memory while reflectors are drawn and applied, `at_once` to stay in cache.
+    """
+    m, zero, width = n - 1, code.index(0), panels.strip_width(code)
     share = (columns + (parts * width - 1)) // (parts * width) * width
+
+    def strip(left: Value) -> Memory:
+        """The n rows of the part's strip from column `left` on, and then their means."""
+        return work.at(left * (n + 1), width)
+
+    def upside_down(left: Value) -> Strided:
+        return Strided(strip(left).at(m * width, 0), code.index(-width), code.index(1))
+
     for item in code.range(first, stop):
         copy, begin = item // parts, item % parts * share
-        space.draw(draws.item_subkeys(key, start, zero, copy), m, zero)
-        source = Strided(table, row_step, column_step)
-        target = Strided(out.at(copy * n * columns), out_row_step, out_column_step)
-        for left in code.range(begin, (begin + share).at_most(columns), width):
-            used = (columns - left).at_most(width)
+        own, words = (columns - begin).at_most(share), draws.item_subkeys(key, start, zero, copy)
+        source = Strided(table, row_step, column_step).from_column(begin)
+        target = Strided(out.at(copy * n * columns), out_row_step, out_column_step).from_column(begin)
+        for left in code.range(0, own, width):
+            y, used = strip(left), (own - left).at_most(width)
             with code.when(used < width):  # stale lanes could be subnormal, and slow
                 for i in code.range(0, n):
                     y[i] = code.constant(0.0)
-            copy_table(code, source.from_column(left), upside_down, n, used)
-            mean = _to_coordinates(y, n, space.signs)
-            space.reflect(zero, m)
-            _from_coordinates(y, n, _sum(y, m), mean)
-            copy_table(code, upside_down, target.from_column(left), n, used)
+            copy_table(code, source.from_column(left), upside_down(left), n, used)
+            y[n] = _to_coordinates(y, n)
+        for step in code.range(0, ((m + at_once - 1) // at_once).where(own > 0, 0)):
+            reflectors = panels.Panels(strip(share), m, step * at_once, ((step + 1) * at_once).at_most(m))
+            reflectors.draw(words, zero)
+            for left in code.range(0, own, width):
+                for i in code.range(reflectors.first, reflectors.stop):
+                    strip(left)[i] *= reflectors.signs[i]
+                reflectors.reflect(strip(left), reflectors.first)
+        for left in code.range(0, own, width):
+            y = strip(left)
+            _from_coordinates(y, n, _sum(y, m), y[n])
+            copy_table(code, upside_down(left), target.from_column(left), n, (own - left).at_most(width))

@@ -8,7 +8,7 @@ from gds_array._kernels.cpu.launch.batches import (
     nearest_orthogonal,
     qr,
 )
-from gds_array._kernels.cpu.launch.rotation import fixing, multiply, rotate, scatter
+from gds_array._kernels.cpu.launch.rotation import fixing, multiply, rotate, tall_copies, tall_factor
 from gds_array._kernels.cpu.launch.sequence import SPARE_SUBKEYS, describe, draw, draw_into
 
 __all__ = [
@@ -25,5 +25,6 @@ __all__ = [
     "nearest_orthogonal",
     "qr",
     "rotate",
-    "scatter",
+    "tall_copies",
+    "tall_factor",
 ]

@@ -9,12 +9,12 @@ from gds_array import _tuning
 from gds_array._backends.base import Backend
 from gds_array._backends.numpy import HOST
 from gds_array._core import frames
-from gds_array._core.sequence import Matrices, Normals, Stretch
+from gds_array._core.sequence import PANEL_GRAIN, Matrices, Normals, Stretch
 from gds_array._kernels import threads
-from gds_array._kernels.cpu import compiler, jacobi, product, reflect, small, strips, tall
+from gds_array._kernels.cpu import compiler, factor, jacobi, product, reflect, scatter, small
 from gds_array._kernels.cpu.launch import arrays, batches, sequence
 from gds_array._kernels.threads import Job
-from gds_array._typing import Array
+from gds_array._typing import Array, Shape
 
 
 def _steps(n: int, columns: int, by_columns: bool, out_by_columns: bool) -> dict[str, int]:
@@ -23,6 +23,11 @@ def _steps(n: int, columns: int, by_columns: bool, out_by_columns: bool) -> dict
     sizes["row_step"], sizes["column_step"] = (1, n) if by_columns else (columns, 1)
     sizes["out_row_step"], sizes["out_column_step"] = (1, n) if out_by_columns else (columns, 1)
     return sizes
+
+
+def _work(n: int, columns: int) -> int:
+    """What a copy costs by strips, in entries of a small matrix."""
+    return n * n * (1 + columns // _tuning.COLUMNS_FOR_A_DRAW)
 
 
 def _product_job(dtype: str, count: int, sizes: dict[str, int]) -> Job:
@@ -61,10 +66,10 @@ def _rotation_job(dtype: str, count: int, parts: int, n: int, columns: int, *ord
         return Job(kernel, count=count, entries=n * n, scratch=scratch, grain=arrays.WIDEST_TILE, sizes=sizes)
     if columns > _tuning.STRIP_REFLECT_ASPECT * n:
         return _FormingJob(dtype, count, sizes)
-    kernel, sizes["parts"] = compiler.kernel(reflect.by_strips, dtype), parts
-    return Job(
-        kernel, count=count * parts, entries=n * n, scratch=strips.workspace(n, kernel.lanes), sizes=sizes
-    )
+    at_once = (min(n, _tuning.REFLECTOR_ENTRIES // n) // PANEL_GRAIN + 1) * PANEL_GRAIN
+    kernel, sizes = compiler.kernel(reflect.by_strips, dtype), {**sizes, "parts": parts, "at_once": at_once}
+    scratch = reflect.workspace(n, -(-columns // parts), at_once, kernel.lanes)
+    return Job(kernel, count=count * parts, entries=_work(n, columns), scratch=scratch, sizes=sizes)
 
 
 def _rotate_table(backend: Backend, data: Array, axis: int, stretch: Stretch) -> Array:
@@ -76,7 +81,7 @@ def _rotate_table(backend: Backend, data: Array, axis: int, stretch: Stretch) ->
         data if is_transposed else np.ascontiguousarray(data),
         arrays.empty(backend, size + data.shape),
     )
-    parts = threads.parts(backend, count, n * n)
+    parts = threads.parts(backend, count, _work(n, data.size // n))
     job = _rotation_job(
         backend.working, count, parts, n, data.size // n, is_transposed != is_last_axis, is_last_axis
     )
@@ -118,20 +123,56 @@ def multiply(backend: Backend, a: Array, table: Array) -> Array:
     return backend.from_numpy(out)
 
 
-def scatter(backend: Backend, stretch: Stretch, n: int, fixed: Array, t: Array, k: Array) -> Array:
-    """`frames.scatter`, on the normals of a stretch."""
+def _design(backend: Backend, k: Array) -> tuple[Array, int]:
+    """K in memory, and how many columns it has together with e."""
+    design = np.empty((0, 0), backend.working) if k is None else arrays.dense(backend, k)
+    return design, 1 + design.shape[1]
+
+
+@arrays.remembered
+def _factor_job(dtype: str, n: int, known: int, columns: int, by_columns: bool) -> Job:
+    sizes = {**_steps(n, columns, by_columns, False), "known": known}
+    return Job(
+        compiler.kernel(factor.parts, dtype),
+        count=1,
+        entries=n,
+        scratch=factor.workspace(known + columns),
+        sizes=sizes,
+    )
+
+
+def tall_factor(backend: Backend, x: Array, k: Array) -> tuple[Array, Array]:
+    data, (design, known), (n, columns) = backend.to_numpy(x), _design(backend, k), x.shape
+    table, out = (
+        data if data.flags.fnc else np.ascontiguousarray(data),
+        np.empty((known + columns, columns), backend.working),
+    )
+    _factor_job(backend.working, n, known, columns, data.flags.fnc).run(
+        backend, out=out, table=table, design=design
+    )
+    with HOST.scope():
+        fixed = out[:1] if k is None else design @ out[1:known] + out[0]
+    return backend.from_numpy(fixed), backend.from_numpy(out[known:])
+
+
+@arrays.remembered
+def _scatter_job(dtype: str, count: int, n: int, known: int, t_shape: Shape, fixed_rows: int) -> Job:
+    rank, columns = t_shape
+    sizes = {"n": n, "known": known, "rank": rank, "columns": columns}
+    sizes["fixed_row_step"] = columns if fixed_rows > 1 else 0
+    scratch = scatter.workspace(known + rank, columns)
+    return Job(
+        compiler.kernel(scatter.copies, dtype), count=count, entries=n * columns, scratch=scratch, sizes=sizes
+    )
+
+
+def tall_copies(backend: Backend, stretch: Stretch, n: int, fixed: Array, t: Array, k: Array) -> Array:
     count, dtype, (rank, columns) = math.prod(stretch.size), backend.working, t.shape
-    out = arrays.empty(backend, (count, n, columns))
+    out, (design, known) = arrays.empty(backend, (count, n, columns)), _design(backend, k)
     normals = out if rank == columns else np.empty((count, n, rank), dtype)
     drawing = sequence.job_for(dtype, Normals(n * rank), (count,))
     drawing.run(backend, out=normals, key=stretch.key, start=stretch.start, given=0)
-    design = np.empty((n, 0), dtype) if k is None else arrays.dense(backend, k)
-    sizes = {"n": n, "known": 1 + design.shape[1], "rank": rank, "columns": columns}
-    sizes["fixed_row_step"] = columns if fixed.shape[0] > 1 else 0
-    scratch = tall.workspace(sizes["known"], rank, columns)
-    job = Job(
-        compiler.kernel(tall.copies, dtype), count=count, entries=n * columns, scratch=scratch, sizes=sizes
-    )
     fixed, t = arrays.dense(backend, fixed), arrays.dense(backend, t)
+    job = _scatter_job(dtype, count, n, known, t.shape, len(fixed))
     job.run(backend, out=out, normals=normals, fixed=fixed, t=t, design=design)
     return backend.from_numpy(out)

@@ -11,7 +11,7 @@ from gds_array._backends.numpy import HOST
 from gds_array._core import haar, reflectors
 from gds_array._core.sequence import PANEL_GRAIN, Item, Matrices, Normals, Panel, Stretch
 from gds_array._kernels import threads
-from gds_array._kernels.cpu import compiler, draws, small, strips
+from gds_array._kernels.cpu import compiler, draws, panels, small, strips
 from gds_array._kernels.cpu.launch import arrays
 from gds_array._kernels.threads import Job
 from gds_array._typing import Array, Shape
@@ -37,9 +37,9 @@ class _BlasJob:
             drawn = draw(host, Panel(longest, longest), Stretch(key, start + number, (1,)))
             vectors, signs = drawn[:, -m - 1 : -1, -m:], drawn[:, -1, -m:]  # (1, m, m) by columns, and (1, m)
             bounds = reflectors.panel_bounds(host, m - 1)
-            panels = [np.ascontiguousarray(vectors[:, first:, first:stop].mT) for first, stop in bounds]
+            groups = [np.ascontiguousarray(vectors[:, first:, first:stop].mT) for first, stop in bounds]
             all_signs = haar.all_signs(host, signs[:, :-1], -signs[:, -1:], self.det, 1)
-            matrix[...] = haar.matrices_from_panels(host, panels, all_signs)[0]
+            matrix[...] = haar.matrices_from_panels(host, groups, all_signs)[0]
 
 
 class _SharedJob:
@@ -89,7 +89,7 @@ def _normals_job(dtype: str, count: int, length: int) -> Job:
 
 
 def _panels_job(dtype: str, count: int, longest: int, width: int) -> Job:
-    kernel, entries = compiler.kernel(strips.panels, dtype), longest * PANEL_GRAIN
+    kernel, entries = compiler.kernel(panels.for_blas, dtype), longest * PANEL_GRAIN
     sizes = {"longest": longest, "width": width}
     return Job(kernel, count=count * width // PANEL_GRAIN, entries=entries, scratch=entries, sizes=sizes)
 
@@ -115,9 +115,9 @@ def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
         return backend.cast(items, backend.result)
 
 
-def draw_into(out: Array, item: Item, subkeys: Array) -> None:
-    """Fill (count, *item.shape) from `subkeys`, which are (count + SPARE_SUBKEYS, 2) words."""
+def draw_into(out: Array, item: Item, key: int = 0, start: int = 0, subkeys: Array = None) -> None:
+    """Fill (count, *item.shape) from a key's positions, or from (count + SPARE_SUBKEYS, 2) `subkeys`."""
     backend = HOST.using(HOST.dtype_name(out.dtype))
     job = job_for(backend.working, item, out.shape[:1])
     if job is not None:
-        job.run(backend, out=out, key=0, start=0, given=subkeys.ctypes.data)
+        job.run(backend, out=out, key=key, start=start, given=0 if subkeys is None else subkeys.ctypes.data)
