@@ -18,8 +18,8 @@ def copy(target: Matrix, source: Matrix, rows: Value, columns: Operand) -> None:
         for top in code.range(0, whole, _UNROLLED):
             for i in range(_UNROLLED):
                 target.set(top + i, j, source.get(top + i, j))
-        for i in code.range(whole, rows):
-            target.set(i, j, source.get(i, j))
+        for row in code.range(whole, rows):
+            target.set(row, j, source.get(row, j))
 
 
 class Block(NamedTuple):
