@@ -14,15 +14,17 @@ nox.options.sessions = ["lint", "types", "tests"]
 ROOT = Path(__file__).parent.resolve()
 PROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
 TORCH = "torch==2.13.0"  # pinned for development only
+CUDA_TORCH = {12: "torch==2.10.0", 13: TORCH}  # PyPI has each release for one CUDA only
 EXTRAS = ("fast", "torch", "jax", "dask")
 
 
-def install(session, *groups, also=()):
+def install(session, *groups, also=(), cuda=None, torch=TORCH):
+    extras = [*EXTRAS, f"cuda{cuda}"] if cuda else EXTRAS
     session.install(
         "--no-compile",  # most of these modules are never imported
-        TORCH,
+        *([CUDA_TORCH[cuda], f"jax[cuda{cuda}]"] if cuda else [torch]),
         "-e",
-        f".[{','.join(EXTRAS)}]",
+        f".[{','.join(extras)}]",
         *nox.project.dependency_groups(PROJECT, *groups),
         *also,
     )
@@ -37,23 +39,27 @@ def pytest(session, *options):
     )
 
 
-def cuda_packages():
-    """CuPy and JAX for the installed NVIDIA driver; nothing if there is none."""
+def cuda_major():
+    """The newest CUDA that both the installed NVIDIA driver and this project support, if any."""
     if not shutil.which("nvidia-smi"):
-        return []
-    found = re.search(
-        r"CUDA[\w ]*Version *: *(\d+)",
-        subprocess.run(["nvidia-smi"], capture_output=True, text=True, check=False).stdout,
-    )
-    major = found and min(int(found[1]), 13)
-    return [f"cupy-cuda{major}x[ctk]", f"jax[cuda{major}]"] if major else []
+        return None
+    report = subprocess.run(["nvidia-smi"], capture_output=True, text=True, check=False).stdout
+    found = re.search(r"CUDA[\w ]*Version *: *(\d+)", report)
+    return max((major for major in CUDA_TORCH if found and major <= int(found[1])), default=None)
 
 
 @nox.session
 def tests(session):
     """Run the test suite."""
     install(session, "test", "nvrtc")
-    pytest(session)
+    pytest(session, "--require-all")
+
+
+@nox.session
+def quick(session):
+    """Run the tests that need only NumPy, Numba and array-api-strict, but for the slowest."""
+    session.install("--no-compile", "-e", ".[fast]", *nox.project.dependency_groups(PROJECT, "quick"))
+    pytest(session, "-m", "not slow", "-rfE")
 
 
 @nox.session
@@ -86,8 +92,7 @@ def bare(session):
     session.chdir(folder)
     (wheel,) = folder.glob("*.whl")
     shipped = (
-        "import gds_array as g, os; os.chdir(*g.__path__)\n"
-        "open('py.typed'); open('_kernels/cuda/matrices.cu')"
+        "import gds_array as g, os; os.chdir(*g.__path__)\nopen('py.typed'); open('_kernels/cuda/stream.cu')"
     )
     for extras, path in (("", "portable"), ("[fast]", "CPU kernel")):
         # Older pip refuses a named git URL that has no host.
@@ -108,7 +113,8 @@ def oldest(session):
         *project["dependencies"],
         *(item for extra in EXTRAS for item in project["optional-dependencies"][extra]),
     ]
-    install(session, "test", "nvrtc", also=[bound.replace(">=", "==") for bound in bounds])
+    pins = [bound.replace(">=", "==") for bound in bounds]
+    install(session, "test", "nvrtc", also=pins, torch="torch")
     # Old releases of our dependencies may use what new releases of theirs deprecate.
     pytest(session, "-Wignore::DeprecationWarning")
 
@@ -134,10 +140,10 @@ def newest(session):
 @nox.session
 def gpu(session):
     """Run the whole test suite with an NVIDIA GPU, and fail without one."""
-    if not (packages := cuda_packages()):
-        session.error("no GPU was found: nvidia-smi is missing or reports no driver")
-    install(session, "test", also=packages)
-    pytest(session, "--require-gpu")
+    if not (cuda := cuda_major()):
+        session.error("no GPU was found: nvidia-smi is missing or reports no driver for CUDA 12 or later")
+    install(session, "test", cuda=cuda)
+    pytest(session, "--require-gpu", "cupy", "torch_cuda", "jax_gpu", "--require-all")
 
 
 @nox.session
@@ -151,5 +157,5 @@ def benchmark(session):
 @nox.session
 def devices(session):
     """Measure generation on every backend and device present, GPUs against the CPU."""
-    install(session, "benchmark", also=cuda_packages())
+    install(session, "benchmark", cuda=cuda_major())
     session.run("python", "-m", "benchmarks.devices", *session.posargs)

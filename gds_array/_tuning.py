@@ -138,6 +138,8 @@ CUDA_BLOCK = 128
 
 # Memory and graphs.
 
+#: Matrices in one call of an accelerator's solver. cuSOLVER has refused batches from tens of thousands up.
+SOLVER_BATCH = 2**14
 #: Bytes that fit on any device, so that small calls need not ask it.
 ALWAYS_FITS = 2**26
 #: Up to this many entries BLAS sums squares faster than NumPy sums. Past it OpenBLAS would wake its

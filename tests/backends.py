@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import array_api_strict as strict
-import jax
-import jax.numpy as jnp
 import numpy as np
-import torch
+import optional
+from optional import jax, jnp, torch
 
 NAMES = [
     f"{library}-{bits}"
@@ -18,8 +17,17 @@ NAMES = [
 ]
 
 
+GPU_LIBRARIES = "cupy", "torch_cuda", "jax_gpu"
+
+
+def is_installed(library):
+    return library == "strict" or optional.is_installed(library.split("_")[0])
+
+
 @functools.cache
 def has_gpu(library):
+    if not is_installed(library):
+        return False
     with contextlib.suppress(ImportError, RuntimeError):
         if library == "cupy":
             import cupy
@@ -29,13 +37,17 @@ def has_gpu(library):
     return False
 
 
-def needs_gpu(name):
-    return name.split("-")[0] in ("cupy", "torch_cuda", "jax_gpu")
+def why_absent(name):
+    """Why a backend cannot be tested here, if it cannot."""
+    library = name.split("-")[0]
+    if library in GPU_LIBRARIES:
+        return None if has_gpu(library) else "no GPU"
+    return None if is_installed(library) else f"{library} is not installed"
 
 
 def host(x):
     """Any library's array as NumPy's, with floats widened to float64."""
-    if isinstance(x, torch.Tensor):
+    if type(x).__module__.startswith("torch"):
         x = x.detach().cpu()
         x = x.double() if x.is_floating_point() else x
     elif type(x).__module__.startswith("array_api_strict"):
@@ -108,3 +120,9 @@ class Backend:
         self.close(a @ a.mT, np.broadcast_to(np.eye(a.shape[-1]), a.shape), ulps)
         for axis in (-1, -2):
             self.close(a.sum(axis), np.ones(a.shape[:-1]), ulps)
+
+
+def same(found, expected, tolerance=1e-12):
+    for x, y in zip(found, expected, strict=True):
+        assert tuple(x.shape) == y.shape
+        np.testing.assert_allclose(host(x), y, atol=tolerance, rtol=tolerance, equal_nan=False)

@@ -1,10 +1,13 @@
 """One valid call of every public function that takes arrays, for the tests of shared rules."""
 
 import functools
+import json
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
+import pytest
 import specification
 from scipy import linalg
 
@@ -104,3 +107,27 @@ CASES = {
         gds.rotate, {"x": normal(35, 2), "keep": normal(35, 1)}, {"rng": 0, "size": 2}, batched=False
     ),
 }
+
+
+every = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+
+
+batched = pytest.mark.parametrize(
+    "case", [pytest.param(case, id=name) for name, case in CASES.items() if case.batched]
+)
+
+
+smooth = pytest.mark.parametrize(
+    "case", [pytest.param(case, id=name) for name, case in CASES.items() if case.smooth]
+)
+
+
+MAKERS = {
+    "small": lambda **options: gds.random_orthogonal(4, 3, rng=0, **options),
+    "blocked": lambda **options: gds.random_orthogonal(20, 3, rng=0, **options),
+    "max_angle": lambda **options: gds.random_orthogonal(5, 3, rng=0, max_angle=1, **options),
+    "ones_basis": lambda **options: gds.ones_basis(5, **options),
+}
+
+
+GOLDEN = json.loads((Path(__file__).parent / "golden" / "seeds.json").read_text())

@@ -1,6 +1,6 @@
 // Runs the CUDA source on the host, with one thread for each thread of a block.
-// Usage: program BLOCKS THREADS OUTPUT_BYTES, with each kernel argument on stdin as a
-// byte for its width and then its value. The output array goes to stdout.
+// Usage: program BLOCKS THREADS OUTPUT_BYTES, with the kernel's arguments end to end on stdin. The output
+// array goes to stdout. With no options it writes a byte for the width of each argument.
 #include <math.h>
 #include <pthread.h>
 #include <stdio.h>
@@ -26,22 +26,23 @@ static void sincospif(float x, float* s, float* c) { *s = sin(M_PI * x), *c = co
 #include "source.cu"
 
 template <class... Types> std::tuple<Types...> parameters(void (*)(Types...));
-static decltype(parameters(matrices)) arguments;
+static decltype(parameters(KERNEL)) arguments;
 
 template <class Type> void read_argument(Type& value) {
-    if (getchar() != sizeof value || fread(&value, sizeof value, 1, stdin) != 1) {
-        fputs("an argument has the wrong width", stderr);
+    if (fread(&value, sizeof value, 1, stdin) != 1) {
+        fputs("an argument is missing", stderr);
         exit(1);
     }
 }
 
 static void* run(void* index) {
     threadIdx.x = (size_t)index;
-    std::apply(matrices, arguments);
+    std::apply(KERNEL, arguments);
     return nullptr;
 }
 
-int main(int, char** argv) {
+int main(int argc, char** argv) {
+    if (argc == 1) return std::apply([](auto&... values) { (putchar(sizeof values), ...); }, arguments), 0;
     const size_t blocks = atol(argv[1]), threads = atol(argv[2]), bytes = atol(argv[3]);
     std::apply([](auto&... values) { (read_argument(values), ...); }, arguments);
     if (getchar() != EOF || threads > 1024) return 1;

@@ -56,3 +56,13 @@ def matrix(n, seed, position=0, det=None):
     if det is not None and np.linalg.det(b) * det < 0:
         b[:, -1] *= -1
     return ones_basis(n) @ b @ ones_basis(n).T
+
+
+def from_unconstrained(x):
+    """As docs/mathematics.md gives it. Checkpoints rely on this."""
+    n = len(x)
+    u = ones_basis(n)[:, 1:]
+    vectors, block = np.eye(n - 1) + np.tril(u.T @ (x - x.T) @ u, -1) / 2, np.eye(n - 1)
+    for j in range(n - 2):
+        block = block @ reflector(vectors[:, j])
+    return u @ (block * np.where(np.arange(n - 1) < n - 2, -1, 1)) @ u.T + 1 / n

@@ -6,15 +6,20 @@ import sys
 from types import SimpleNamespace
 
 import numpy as np
+import optional
 import pytest
-import torch
+from optional import torch
 
 import gds_array as gds
+
+optional.require("matplotlib")
+
 from benchmarks import devices, harness
 
 
 @pytest.mark.parametrize("name", ["calls", "generation", "overhead", "training", "devices", "cluster"])
 def test_runs_at_a_tiny_size(name, tmp_path):
+    optional.require(*{"devices": [], "cluster": ["distributed"]}.get(name, ["torch", "jax"]))
     subprocess.run(
         [sys.executable, "-m", f"benchmarks.{name}", "--quick", "--out", tmp_path],
         cwd=harness.ROOT,

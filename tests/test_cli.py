@@ -5,13 +5,14 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
-from test_cpu_kernel import PACKAGE
 
 import gds_array as gds
 
+PACKAGE = Path(gds.__file__).parent
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals, limits and terminals")
 
 

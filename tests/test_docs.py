@@ -1,4 +1,4 @@
-"""Every example in the docstrings, the README, the manual and examples/ runs."""
+"""Every example in the docstrings, the README and the manual runs."""
 
 import doctest
 import importlib
@@ -8,20 +8,19 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
+import optional
 import pytest
-import torch
-from matplotlib import pyplot as plt
+from optional import jax, torch
 
 import gds_array as gds
-from examples import lorenz63_filter, mixer_stack, paper_tables, return_scenarios, rotation_test
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {
     f"{name}.{member}": getattr(module, member)
     for name in ("gds_array", "gds_array.linalg", "gds_array.nn.torch", "gds_array.nn.jax")
+    if all(map(optional.is_installed, name.split(".")[2:]))
     for module in [importlib.import_module(name)]
     for member in module.__all__
     if callable(getattr(module, member))
@@ -48,8 +47,10 @@ def blocks(page, language):
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
 def test_python_on_a_page_runs(page, tmp_path, monkeypatch):
+    code = "\n".join(blocks(page, "python"))
+    optional.require(*(name for name in optional.NAMES if re.search(rf"(import |from |to_){name}\b", code)))
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {"__name__": "__main__"})
+    exec(compile(code, str(page), "exec"), {"__name__": "__main__"})
 
 
 def test_command_lines_run_and_name_things_that_exist(tmp_path):
@@ -57,49 +58,8 @@ def test_command_lines_run_and_name_things_that_exist(tmp_path):
     commands = set(re.findall(r"-m gds_array ([^#\n]*)", text))
     assert commands
     for command in commands:
+        optional.require(*re.findall(r"--backend (torch|jax)", command))
         subprocess.run([sys.executable, "-m", "gds_array", *shlex.split(command)], cwd=tmp_path, check=True)
     for session in re.findall(r"nox -s (\w+)", text):
         assert f"def {session}(" in (ROOT / "noxfile.py").read_text()
     assert all((ROOT / path).exists() for path in re.findall(r"examples/\w+\.py", text))
-
-
-@pytest.fixture
-def plot(tmp_path):
-    yield tmp_path / "plot.png"
-    plt.close("all")
-    assert (tmp_path / "plot.png").exists()
-
-
-def test_filter_beats_its_observations(plot):
-    assert np.max(list(lorenz63_filter.main(plot, cycles=60, seeds=1).values())) < 2**0.5
-
-
-def test_scenarios_keep_the_moments(plot):
-    drift = return_scenarios.main(plot, count=50)
-    assert drift["rotation"] < 1e-15 < 1e-3 < drift["bootstrap"]
-
-
-def test_rotation_test_is_uniform_and_agrees_with_the_f_test(plot):
-    uniformity, gap = rotation_test.main(plot, experiments=300, rotations=999)
-    assert uniformity > 0.01
-    assert gap < 0.07
-
-
-def test_mixer_stack_keeps_mean_and_norms(plot):
-    results = mixer_stack.main(plot, depth=30, steps=40)
-    ours = results["gds_array"]
-    assert ours["mean drift"].max() < 1e-5 < 0.1 < results["unconstrained"]["mean drift"].max()
-    assert (torch.stack([ours["signal norm"], ours["gradient norm"]]) - 1).abs().max() < 1e-5
-    assert results["Sinkhorn"]["signal norm"][-1] < 0.6
-    assert ours["training loss"][-1] < ours["training loss"][0]
-
-
-@pytest.mark.only("numpy-64", "torch-64", "jax-64", "strict-64", "cupy-64")
-def test_paper_tables(b):
-    for label, pairs in paper_tables.main(b.library, largest=10).items():
-        for ours, published in pairs:
-            assert ours == (
-                pytest.approx(published, rel=0.05)
-                if label.startswith("Table 2")
-                else pytest.approx(0, abs=4e-15)
-            )

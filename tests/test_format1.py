@@ -13,13 +13,12 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import optional
 import pytest
-import torch
 from backends import host
-from torch import nn
+from optional import torch
 
 import gds_array as gds
-from gds_array.nn.torch import Mixer, RandomRotation, orthogonal_gds
 
 STORED = Path(__file__).parent / "golden" / "format1"
 SIGNATURES = json.loads((STORED / "signatures.json").read_text())
@@ -40,6 +39,7 @@ def entries(y):
 
 def resolve(name):
     module, path = name.split(":")
+    optional.require(*module.split(".")[2:])
     return functools.reduce(getattr, path.split("."), importlib.import_module(module))
 
 
@@ -89,12 +89,14 @@ def test_seeded_probes(path, case):
 
 
 def test_pickled_functions():
+    optional.require("torch", "jax")
     functions = pickle.loads((STORED / "functions.pickle").read_bytes())
     assert len(functions) == 31
     assert all(function is resolve(name) for name, function in functions.items())
 
 
 def test_pickled_results():
+    optional.require("torch")
     results, a = pickle.loads((STORED / "results.pickle").read_bytes()), table((2, 3, 3))
     for prefix, convert in (("", np.asarray), ("torch ", torch.tensor)):
         for name, function in (("errors", gds.errors), ("qr", gds.linalg.qr)):
@@ -105,11 +107,11 @@ def test_pickled_results():
 
 def from_states():
     layers = {
-        "mixer": Mixer(4),
-        "mixer with features": Mixer(4, 3),
-        "mixer on axis 0": Mixer(5, axis=0),
-        "rotation": RandomRotation(),
-        "rotation on axis 1": RandomRotation(1),
+        "mixer": gds.nn.torch.Mixer(4),
+        "mixer with features": gds.nn.torch.Mixer(4, 3),
+        "mixer on axis 0": gds.nn.torch.Mixer(5, axis=0),
+        "rotation": gds.nn.torch.RandomRotation(),
+        "rotation on axis 1": gds.nn.torch.RandomRotation(1),
     }
     states = torch.load(STORED / "states.pt")
     for name, layer in layers.items():
@@ -127,6 +129,7 @@ def from_states():
     ids=["pickle", "torch.save", "state_dict"],
 )
 def test_stored_layers_go_on_where_they_stopped(load):
+    optional.require("torch")
     layers, x = load(), torch.tensor(table((5, 4, 3)), dtype=torch.float32)
     assert len(layers) == 5
     for name, layer in layers.items():
@@ -134,10 +137,12 @@ def test_stored_layers_go_on_where_they_stopped(load):
 
 
 @pytest.mark.parametrize(
-    ("name", "make"), [("linear", lambda: nn.Linear(4, 4)), ("convolution", lambda: nn.Conv2d(2, 2, 3))]
+    ("name", "make"),
+    [("linear", lambda: torch.nn.Linear(4, 4)), ("convolution", lambda: torch.nn.Conv2d(2, 2, 3))],
 )
 def test_stored_constrained_weights(name, make):
-    layer = orthogonal_gds(make())
+    optional.require("torch")
+    layer = gds.nn.torch.orthogonal_gds(make())
     layer.load_state_dict(torch.load(STORED / "states.pt")[name], strict=True)
     np.testing.assert_allclose(host(layer.weight), OUTPUTS[name], atol=1e-5)
 
@@ -174,6 +179,7 @@ def test_the_command_writes_the_same_file(tmp_path):
 
 def test_a_stored_pointwise_convolution_becomes_a_matrix_over_its_channels():
     """It was all ones, which is wrong, and its parameter could not be trained away from zero."""
-    layer = orthogonal_gds(nn.Conv2d(3, 3, 1))
+    convolution = torch.nn.Conv2d(3, 3, 1)
+    layer = gds.nn.torch.orthogonal_gds(convolution)
     layer.load_state_dict(torch.load(STORED / "states.pt")["pointwise"], strict=True)
     np.testing.assert_array_equal(host(layer.weight)[..., 0, 0], np.eye(3))

@@ -1,12 +1,15 @@
 """The CPU kernel under JAX's transforms, and positions that are traced."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+import optional
 import pytest
 import specification
+from optional import jax, jnp
 
 import gds_array as gds
+
+optional.require("jax")
+
 
 KEY = np.array([0, 7], "uint32")
 

@@ -2,15 +2,12 @@
 
 import decimal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
-import torch
 from backends import host
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from optional import jax, jnp, pd, torch
 
 import gds_array as gds
 

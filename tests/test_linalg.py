@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-import torch
 from backends import host
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
+from optional import torch
 from scipy import linalg
 
 import gds_array as gds

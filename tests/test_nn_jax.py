@@ -1,14 +1,17 @@
 """`gds_array.nn.jax`."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
+import optional
 import pytest
-import torch
-from flax import linen, nnx
+from optional import jax, jnp, torch
 
 import gds_array as gds
+
+optional.require("jax", "flax", "optax")
+
+import optax
+from flax import linen, nnx
+
 from gds_array.nn.jax import apply_mixer, init_mixer, initializer
 
 

@@ -8,13 +8,17 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import optional
 import pytest
 import specification
-import torch
-from test_unconstrained import definition
-from torch import nn
+from optional import torch
 
 import gds_array as gds
+
+optional.require("torch")
+
+from torch import nn
+
 from gds_array.nn.torch import Mixer, RandomRotation, orthogonal_gds, orthogonal_gds_
 
 
@@ -107,7 +111,7 @@ def test_mixer_starts_at_the_identity_and_follows_its_definition(features, axis)
             else (token.ravel() @ mixer.projection).reshape(4, 4) / (token.square().sum() + 16e-6).sqrt()
         )
         np.testing.assert_allclose(
-            found, definition((mixer.weight + own).numpy()) @ token.numpy(), atol=1e-13
+            found, specification.from_unconstrained((mixer.weight + own).numpy()) @ token.numpy(), atol=1e-13
         )
     mixer.reset_parameters()
     assert torch.equal(mixer(x), x)

@@ -3,7 +3,6 @@
 import json
 from pathlib import Path
 
-import jax
 import mpmath
 import numpy as np
 import pytest
@@ -11,6 +10,7 @@ import specification
 from backends import host
 from hypothesis import given
 from hypothesis import strategies as st
+from optional import jax
 from scipy import linalg, optimize, stats
 
 import gds_array as gds

@@ -1,29 +1,16 @@
 """The rules that every function shares: what comes in comes out, and bad input is named."""
 
+import importlib
 import re
 
-import dask
-import dask.array as da
-import jax.numpy as jnp
 import numpy as np
-import pandas as pd
+import optional
 import pytest
-import torch
-from backends import host
-from cases import CASES
+from backends import host, same
+from cases import CASES, batched, every
+from optional import da, dask, jnp, pd, torch
 
 import gds_array as gds
-
-every = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
-batched = pytest.mark.parametrize(
-    "case", [pytest.param(case, id=name) for name, case in CASES.items() if case.batched]
-)
-
-
-def same(found, expected, tolerance=1e-12):
-    for x, y in zip(found, expected, strict=True):
-        assert tuple(x.shape) == y.shape
-        np.testing.assert_allclose(host(x), y, atol=tolerance, rtol=tolerance, equal_nan=False)
 
 
 def test_the_table_holds_every_public_function():
@@ -33,10 +20,10 @@ def test_the_table_holds_every_public_function():
     assert public - without_arrays == {case.function for case in CASES.values()}
 
 
-@pytest.mark.parametrize(
-    "module", [gds, gds.linalg, gds.nn.torch, gds.nn.jax], ids=lambda module: module.__name__
-)
-def test_nothing_is_exported_by_accident(module):
+@pytest.mark.parametrize("path", ["gds_array", "gds_array.linalg", "gds_array.nn.torch", "gds_array.nn.jax"])
+def test_nothing_is_exported_by_accident(path):
+    optional.require(*path.split(".")[2:])
+    module = importlib.import_module(path)
     assert sorted(name for name in vars(module) if not name.startswith("_")) == sorted(module.__all__)
 
 
@@ -120,6 +107,8 @@ def test_half_precision_is_computed_in_float32(case, xp, dtype):
     assert all(x.dtype in (dtype, xp.bool) for x in found)
     if case.smooth:
         same(found, case.unchecked(*map(host, arrays)), 2**-8)
+    else:  # a verdict allows for the rounding of its argument
+        assert host(found[0])
 
 
 @every
@@ -139,11 +128,10 @@ def test_refuses_what_it_would_have_to_cast(case):
             case(values[0], torch.asarray(values[1]))
 
 
-@every
-def test_refuses_too_few_axes(case):
-    if "z" not in case.arguments:
-        with pytest.raises(ValueError, match=r"must have .*\(\)"):
-            case.unchecked(np.array(1.0), *case.inputs()[1:])
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.inputs()[0].ndim > 0])
+def test_refuses_too_few_axes(name):
+    with pytest.raises(ValueError, match=r"must have .*\(\)"):
+        CASES[name].unchecked(np.array(1.0), *CASES[name].inputs()[1:])
 
 
 @every
@@ -157,13 +145,11 @@ def test_names_the_first_value_that_is_not_finite(b, case, value):
         if case.checks:
             with pytest.raises(ValueError, match=rf"{re.escape(name)} must be finite.* at index \(?1"):
                 case(*arrays)
-        for found in map(host, case.unchecked(*arrays)):
-            if not case.checks:
-                assert (
-                    found.tolist() == [True, False]
-                    if found.dtype == bool
-                    else np.isnan(found).tolist() == [False, True]
-                )
+        results = [host(x) for x in case.unchecked(*arrays)]  # which must not raise
+        if case.batched:  # nor spoil the good matrix
+            same([x[0] for x in results], case(*(value[0] for value in values)), 500 * b.eps)
+        if not case.checks:
+            assert all(not x[1] if x.dtype == bool else np.isnan(x[1]) for x in results)
 
 
 @batched

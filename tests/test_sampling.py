@@ -1,30 +1,26 @@
 """`random_orthogonal`: its sequence, its arguments and its transforms."""
 
-import json
-from pathlib import Path
-
-import jax
-import jax.numpy as jnp
 import numpy as np
+import optional
 import pytest
 import specification
-import torch
 from backends import host
+from cases import GOLDEN
 from hypothesis import given
 from hypothesis import strategies as st
-from jax.extend.random import threefry_2x32
+from optional import jax, jnp, torch
 
 import gds_array as gds
 from gds_array._arguments import target
 from gds_array._core import stream
 
-GOLDEN = json.loads((Path(__file__).parent / "golden" / "seeds.json").read_text())
-
 
 def test_bit_generator_equals_that_of_jax(b):
     words = np.random.default_rng(0).integers(2**32, size=(2, 51), dtype=np.uint32)
     words[:, 1:3] = [0, 2**32 - 1]
-    expected = np.asarray(threefry_2x32(words[:, 0], words[:, 1:].ravel())).reshape(2, -1)
+    expected = np.asarray(
+        optional.load("jax.extend.random").threefry_2x32(words[:, 0], words[:, 1:].ravel())
+    ).reshape(2, -1)
     ops = target.backend_for(b.xp, b.dtype, b.device)
     key, counter = ([ops.words(row.tolist()) for row in part] for part in (words[:, :1], words[:, 1:]))
     with ops.scope():
@@ -132,16 +128,6 @@ def test_stateful_sources_advance_and_nothing_global_does(make):
     rng, before = make(), torch.get_rng_state()
     assert not np.allclose(gds.random_orthogonal(5, rng=rng), gds.random_orthogonal(5, rng=rng))
     assert torch.equal(before, torch.get_rng_state())
-
-
-@pytest.mark.only("cupy")
-@pytest.mark.parametrize("kind", ["default_rng", "RandomState"])
-def test_cupy_generators(b, kind):
-    rng, again = (getattr(b.xp.random, kind)(1) for _ in range(2))
-    first = gds.random_orthogonal(4, rng=rng)
-    assert isinstance(first, b.xp.ndarray)
-    b.close(first, gds.random_orthogonal(4, rng=again))
-    assert not np.allclose(host(first), host(gds.random_orthogonal(4, rng=rng)))
 
 
 @pytest.mark.only("jax")

@@ -6,14 +6,19 @@ import subprocess
 import sys
 
 import numpy as np
+import optional
 import pytest
-import torch
+from optional import torch
+
+import gds_array as gds
+
+optional.require("torch")
+
 from torch import nn
 from torch.func import functional_call, grad, stack_module_state, vmap
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from torch.utils.checkpoint import checkpoint
 
-import gds_array as gds
 from gds_array.nn.torch import Mixer, RandomRotation, orthogonal_gds, orthogonal_gds_
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import array_api_compat
 import array_api_extra
 import numpy as np
+import optional
 import pytest
 
 import gds_array as gds
@@ -30,6 +31,7 @@ def python_with_numpy_alone(folder):
 @pytest.mark.parametrize("checker", ["mypy", "pyright"])
 @pytest.mark.parametrize("user", ["numpy_user", "torch_and_jax_user"])
 def test_refuses_the_marked_lines_and_no_others(tmp_path, checker, user):
+    optional.require(checker, *([] if user == "numpy_user" else ["torch", "jax"]))
     python = python_with_numpy_alone(tmp_path / "env") if user == "numpy_user" else sys.executable
     script = Path(shutil.copy(SCRIPTS / f"{user}.py", tmp_path))
     options = ["--strict", "--python-executable"] if checker == "mypy" else ["--pythonpath"]

@@ -1,27 +1,15 @@
 """`from_unconstrained`."""
 
 import numpy as np
+import optional
 import pytest
 import specification
-import torch
 from backends import host
-from hyper_connections.manifold_constrained_hyper_connections import (
-    get_init_and_expand_reduce_stream_functions,
-)
+from optional import torch
 
 import gds_array as gds
 
 RNG = np.random.default_rng
-
-
-def definition(x):
-    """As docs/mathematics.md gives it. Checkpoints rely on this."""
-    n = len(x)
-    u = specification.ones_basis(n)[:, 1:]
-    vectors, block = np.eye(n - 1) + np.tril(u.T @ (x - x.T) @ u, -1) / 2, np.eye(n - 1)
-    for j in range(n - 2):
-        block = block @ specification.reflector(vectors[:, j])
-    return u @ (block * np.where(np.arange(n - 1) < n - 2, -1, 1)) @ u.T + 1 / n
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 4, 8, 9, 40])
@@ -33,12 +21,15 @@ def test_is_a_rotation_at_every_scale(b, path, n):
     b.valid(a)
     b.close(np.linalg.det(a), np.ones(7), 300)
     np.testing.assert_array_equal(a[:2], [np.eye(n)] * 2)
-    b.close(a[2], definition(x))
+    b.close(a[2], specification.from_unconstrained(x))
 
 
 def test_large_batches_and_large_orders(b, path):
     x = RNG(0).normal(size=(60_001, 6, 6))
-    b.close(host(gds.from_unconstrained(b.array(x)))[[0, -1]], [definition(x[0]), definition(x[-1])])
+    b.close(
+        host(gds.from_unconstrained(b.array(x)))[[0, -1]],
+        [specification.from_unconstrained(x[0]), specification.from_unconstrained(x[-1])],
+    )
     if b.library != "jax":
         b.valid(gds.from_unconstrained(b.array(RNG(0).normal(size=(2, 200, 200)) * [[[1]], [[1e6]]])))
 
@@ -98,7 +89,8 @@ def test_drops_into_hyper_connections():
         seen.append(gds.from_unconstrained(x))
         return seen[-1]
 
-    make, expand, reduce = get_init_and_expand_reduce_stream_functions(4)
+    library = optional.load("hyper_connections.manifold_constrained_hyper_connections")
+    make, expand, reduce = library.get_init_and_expand_reduce_stream_functions(4)
     layer = make(dim=8, branch=torch.nn.Linear(8, 8), residual_mix_constraint_fn=constraint)
     optimiser, streams, target = (
         torch.optim.Adam(layer.parameters(), 0.05),

@@ -160,7 +160,7 @@ def _rotate(
     call: Call, x: Array, keep: Array, size: Shape, axis: int, rng: Rng, start: Any, tall: bool | None = None
 ) -> Array:
     """A chunk is told whether the whole array is `tall`."""
-    backend, shape = call.backend.using(call.backend.working), tuple(x.shape)
+    backend, shape = call.backend.for_steps(), tuple(x.shape)
     axis = scalars.axis(axis, "x", shape)
     n, entries = shape[axis], math.prod(shape)
     kept = _kept_columns(keep, n, axis)

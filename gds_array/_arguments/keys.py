@@ -38,6 +38,11 @@ def key_for(backend: Backend, rng: Any) -> Key:
     owner = registry.owner_of_generator(rng)
     if owner is None and rng is not None:
         return _from_seed(rng)
+    if backend.is_capturing():
+        raise TypeError(
+            f"rng must be an integer while a CUDA graph is captured, got {describe_source(rng)}, "
+            "which would repeat one draw on every replay; draw outside the graph, and copy into its input"
+        )
     if owner is not None:
         key = owner.key_from(rng, backend)
     elif backend.traces_host_code:  # only a draw inside the graph is fresh on every run

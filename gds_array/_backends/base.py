@@ -45,6 +45,7 @@ class Backend(Execution):
         self.result = result
         self.working = "float64" if result == "float64" else "float32"
         self.dtype, self.eps = self.dtype_named(self.working), EPS[self.working]
+        self.ends_in_half = result != self.working
         self._siblings: dict[str, Self] = {}
 
     # Finding an instance.
@@ -77,6 +78,15 @@ class Backend(Execution):
         if result not in self._siblings:
             self._siblings[result] = type(self)(self.xp, self.placement, self.mode, result)
         return self._siblings[result]
+
+    def for_steps(self) -> Self:
+        """This backend for results in the working dtype, which are steps toward one in its own."""
+        if not self.ends_in_half:
+            return self
+        if "steps" not in self._siblings:
+            steps = type(self)(self.xp, self.placement, self.mode, self.working)
+            steps.ends_in_half, self._siblings["steps"] = True, steps
+        return self._siblings["steps"]
 
     def remembered(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return _remembered(self, function, *arguments) if self.remembers else function(self, *arguments)

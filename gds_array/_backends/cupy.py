@@ -1,12 +1,14 @@
 """CuPy."""
 
 import contextlib
+import os
 from typing import Any, Self
 
 import array_api_compat.cupy
 import cupy
 import numpy as np
 
+from gds_array._backends import tf32
 from gds_array._backends.base import Backend
 from gds_array._backends.execution import Mode
 from gds_array._backends.numpy import NumPy
@@ -43,12 +45,25 @@ class CuPy(NumPy):
 
     @classmethod
     def key_from(cls, rng: Any, _consumer: Backend) -> Key:
+        if isinstance(rng, cupy.random.BitGenerator):
+            rng = cupy.random.Generator(rng)
         draw = rng.integers if hasattr(rng, "integers") else rng.randint
         high, low = draw(0, 2**32, size=2, dtype=np.int64).tolist()
         return high << 32 | low
 
     def cast(self, x: Array, name: str | None = None) -> Array:
         return x.astype(name or self.working, copy=False)
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        if a.dtype == np.float32 and int(os.environ.get("CUPY_TF32", "0")) > 0:
+            return tf32.product(self.xp, a, b, a, b)
+        return self.xp.matmul(a, b)
+
+    def final_product(self, a: Array, b: Array) -> Array:
+        return self.xp.matmul(a, b) if self.ends_in_half else self.matmul(a, b)
+
+    def words(self, values: Any) -> Array:
+        return self.filled(values, self.word)
 
     def scope(self) -> contextlib.AbstractContextManager[Any]:
         # CuPy computes on the current device, wherever the operands are.
@@ -66,6 +81,10 @@ class CuPy(NumPy):
     def cuda_index(self) -> int:
         return int(self.placement)
 
-    def cuda_buffer(self, shape: Shape) -> tuple[Array, int, Any]:
+    def cuda_buffer(self, shape: Shape) -> tuple[Array, int, int]:
         out = self.empty(shape)
-        return out, out.data.ptr, cupy.cuda.get_current_stream(self.placement)
+        return out, out.data.ptr, cupy.cuda.get_current_stream(self.placement).ptr
+
+    def is_capturing(self) -> bool:
+        stream = cupy.cuda.get_current_stream(self.placement)
+        return bool(stream.ptr and stream.is_capturing())  # the default stream never is, and may not be asked

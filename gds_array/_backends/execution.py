@@ -26,7 +26,6 @@ class Execution(Operations):
     mode: Mode
     #: The device, or the sharding, that results are put on. None leaves that to the library.
     placement: Device
-    on_cpu = False
     #: Which kernels can write this library's memory on this device: "cpu", "cuda" or None.
     kernel_target: str | None = None
     #: Whether a compiler joins the steps, so that tiles would only lengthen its graph.
@@ -153,6 +152,10 @@ class Execution(Operations):
         """The number of the CUDA device."""
         raise NotImplementedError
 
-    def cuda_buffer(self, shape: tuple[int, ...]) -> tuple[Array, int, Any]:
-        """An empty array on the CUDA device, its address, and the current stream there, as CuPy's."""
+    def cuda_buffer(self, shape: tuple[int, ...]) -> tuple[Array, int, int]:
+        """An empty array on the CUDA device, its address, and the handle of the current stream there."""
         raise NotImplementedError
+
+    def is_capturing(self) -> bool:
+        """Whether the device's work is going into a CUDA graph, which will replay it with no host code."""
+        return False

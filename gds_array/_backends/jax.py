@@ -38,6 +38,8 @@ class Placement(NamedTuple):
     target: Device
     platform: str
     explicit_mesh: Any = None
+    #: Whether the arguments lie on several devices.
+    is_spread: bool = False
 
 
 @functools.lru_cache(maxsize=512)
@@ -107,7 +109,9 @@ class Jax(Backend):
             if not isinstance(array, jax.core.Tracer) and array.committed:
                 device, *others = array.devices()
                 target = None if others or backend.mode == "traced" else device
-                backend = cls.shared(jnp, Placement(target, device.platform), backend.mode)
+                backend = cls.shared(
+                    jnp, Placement(target, device.platform, None, bool(others)), backend.mode
+                )
                 break
         for array in arrays.values():
             mesh = jax.typeof(array).sharding.mesh
@@ -134,8 +138,11 @@ class Jax(Backend):
                     f"rng must be concrete for a result in {consumer.library}, got a traced JAX key"
                 )
             return words
-        if isinstance(consumer, Jax) and not consumer.on_cpu:
-            return words  # reading it would wait for the device
+        # Reading it would wait for the device. But one that is committed elsewhere could not join the data.
+        if isinstance(consumer, Jax) and not consumer.on_cpu and consumer.mode == "eager":
+            is_bound = consumer.devices or consumer.placement.is_spread
+            if not (words.committed and is_bound) or words.devices() == set(consumer.devices):
+                return words
         high, low = words.tolist()
         return high << 32 | low
 
@@ -186,7 +193,7 @@ class Jax(Backend):
         return x.at[..., indices].get(mode="promise_in_bounds")
 
     def triangular_factor(self, x: Array) -> Array:
-        return jnp.linalg.qr(x, mode="r")
+        return self.solved(lambda part: jnp.linalg.qr(part, mode="r"), x)
 
     def solve_upper(self, upper: Array, b: Array) -> Array:
         # This solver does not wait for the device, and saves seconds of compilation.

@@ -67,7 +67,7 @@ class NumPy(Backend):
         return x
 
     def triangular_factor(self, x: Array) -> Array:
-        return self.xp.linalg.qr(x, mode="r")
+        return self.solved(lambda part: self.xp.linalg.qr(part, mode="r"), x)
 
     def total_is_finite(self, x: Array) -> bool:
         return math.isfinite(self.xp.vdot(x, x) if x.size <= _tuning.BLAS_CHECK_ENTRIES else x.sum())

@@ -1,5 +1,6 @@
 """The array operations that `_core` uses beside the standard namespace."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +25,11 @@ class Operations:
     working: str
     dtype: DType
     eps: float
+    #: Whether the call's result is rounded to half precision.
+    ends_in_half = False
+    on_cpu = False
+    #: Whether eigenvalues and SVDs are found on the device. Apple's MPS has neither.
+    has_spectral_solvers = True
     #: The most panels that a product of reflectors is split into.
     most_panels = _tuning.MOST_PANELS
     #: Whether `solve_upper` is there. Most libraries' solvers would wait for the device.
@@ -62,6 +68,12 @@ class Operations:
     def ones(self, shape: Shape) -> Array:
         return self.xp.ones(shape, dtype=self.dtype, device=self.device)
 
+    def filled(self, values: Any, dtype: DType) -> Array:
+        """A short vector, with no copy from the host: that waits for the device, and spoils a CUDA graph."""
+        return self.xp.concat(
+            [self.xp.full((1,), value, dtype=dtype, device=self.device) for value in values]
+        )
+
     def eye(self, rows: int, columns: int | None = None, k: int = 0) -> Array:
         # By comparison, since not every library's own takes an offset.
         diagonals = self.arange(rows if columns is None else columns) - self.arange(rows)[:, None]
@@ -78,8 +90,15 @@ class Operations:
         return self.xp.uint32
 
     def words(self, values: Any) -> Array:
-        """A vector of words, from integers below 2**32."""
+        """A short vector of words, from integers below 2**32."""
         return self.asarray(values, self.word)
+
+    def rotate_left(self, x: Array, bits: int) -> Array:
+        """This may overwrite `x`."""
+        wrapped = self.shift_right(x, 32 - bits)
+        x <<= bits
+        x |= wrapped
+        return x
 
     def shift_right(self, x: Array, bits: int) -> Array:
         """The logical shift, which brings in zeros."""
@@ -90,6 +109,10 @@ class Operations:
     def matmul(self, a: Array, b: Array) -> Array:
         """The product at the dtype's full precision, whatever the user allows their own products."""
         return self.xp.matmul(a, b)
+
+    def final_product(self, a: Array, b: Array) -> Array:
+        """A product of data that is then rounded to the call's dtype, and so need be no better than that."""
+        return self.matmul(a, b)
 
     def dots(self, a: Array, b: Array) -> Array:
         """Accurate dot products along the last axis."""
@@ -121,15 +144,32 @@ class Operations:
 
     # Factorisations. A library may offer a cheaper form, or one that does not wait for the device.
 
+    def solved(self, solver: Callable[[Array], Any], x: Array) -> Any:
+        """`solver(x)` for (..., m, n), on no more matrices at once than an accelerator's solvers take.
+
+        Its result is an array, or a tuple of them.
+        """
+        xp, batch, step = self.xp, x.shape[:-2], _tuning.SOLVER_BATCH
+        if self.on_cpu or math.prod(batch) <= step:
+            return solver(x)
+        flat, count = xp.reshape(x, (math.prod(batch), *x.shape[-2:])), math.prod(batch)
+        results = [solver(flat[first : min(first + step, count), ...]) for first in range(0, count, step)]
+
+        def joined(parts: Any) -> Array:
+            return xp.reshape(xp.concat(parts, axis=0), (*batch, *parts[0].shape[1:]))
+
+        is_one = not isinstance(results[0], tuple)
+        return joined(results) if is_one else tuple(joined(parts) for parts in zip(*results, strict=True))
+
     def inverse(self, x: Array) -> Array:
-        return self.xp.linalg.inv(x)
+        return self.solved(self.xp.linalg.inv, x)
 
     def cholesky(self, x: Array) -> Array:
-        return self.xp.linalg.cholesky(x)
+        return self.solved(self.xp.linalg.cholesky, x)
 
     def triangular_factor(self, x: Array) -> Array:
         """The R of a reduced QR."""
-        return self.xp.linalg.qr(x)[1]
+        return self.solved(self.xp.linalg.qr, x)[1]
 
     def solve_upper(self, upper: Array, b: Array) -> Array:
         """The solution of `upper @ x = b`. Entries below the diagonal are not read."""

@@ -45,7 +45,7 @@ def _cupy() -> type[Backend]:
 
 _NUMPY_GENERATORS = tuple(("numpy.random", name) for name in ("Generator", "BitGenerator", "RandomState"))
 _TORCH_GENERATORS = ("torch", "Generator"), ("gds_array._backends.torch_modes", "SeedTensor")
-_CUPY_GENERATORS = ("cupy.random", "Generator"), ("cupy.random", "RandomState")
+_CUPY_GENERATORS = tuple(("cupy.random", name) for name in ("Generator", "BitGenerator", "RandomState"))
 
 LIBRARIES = {
     "numpy": Library("numpy", "ndarray", _NUMPY_GENERATORS, "", lambda: NumPy),

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from gds_array import _tuning
-from gds_array._backends import torch_modes
+from gds_array._backends import tf32, torch_modes
 from gds_array._backends.base import Backend
 from gds_array._backends.execution import Mode, Step
 from gds_array._backends.operations import EPS
@@ -22,8 +22,10 @@ _FLOAT_NAMES = {getattr(torch, name): name for name in EPS}
 
 def _lowers_float32(kind: str) -> bool:
     """Whether the user allowed TF32 or bfloat16 inside float32 products."""
-    flags = torch.backends.cuda.matmul if kind == "cuda" else torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-    return kind != "mps" and flags.fp32_precision in ("tf32", "bf16")
+    flags = torch.backends.cuda.matmul if kind == "cuda" else getattr(torch.backends.mkldnn, "matmul", None)
+    # Before 2.9 there is one setting for all devices. Later, asking for it may raise.
+    precision = getattr(flags, "fp32_precision", None) or torch.get_float32_matmul_precision()
+    return kind != "mps" and precision not in ("none", "ieee", "highest")
 
 
 # What `torch.compiler.assume_constant_result` does, without its second of imports.
@@ -67,6 +69,7 @@ class Torch(Backend):
         self.assigns = mode == "eager"
         self.remembers = self.assigns and self.on_cpu
         self.solves_triangles = self.on_cpu  # cuBLAS may use TF32 inside its solver
+        self.has_spectral_solvers = self.kind != "mps"
         self.fuses = self.traces_host_code = mode == "traced"
         self.has_operator = not torch_modes.is_torchscript()  # which cannot record the operator's arguments
         if self.on_cpu or (self.kind == "cuda" and torch.version.hip is None):
@@ -175,18 +178,27 @@ class Torch(Backend):
         return torch.int32
 
     def words(self, values: Any) -> Array:
-        return self.asarray([(value + 2**31) % 2**32 - 2**31 for value in values], torch.int32)
+        signed = [(value + 2**31) % 2**32 - 2**31 for value in values]
+        return self.asarray(signed, torch.int32) if self.on_cpu else self.filled(signed, torch.int32)
 
     def shift_right(self, x: Array, bits: int) -> Array:
         return (x >> bits).bitwise_and_((1 << 32 - bits) - 1)
 
+    def rotate_left(self, x: Array, bits: int) -> Array:
+        return self.shift_right(x, 32 - bits).add_(x, alpha=1 << bits)
+
     # Arithmetic, indexing and factorisations.
 
     def matmul(self, a: Array, b: Array) -> Array:
-        if a.dtype == torch.float32 and _lowers_float32(self.kind):
-            # The setting is global, so switching it off would affect other threads.
-            return torch.matmul(a.double(), b.double()).float()
-        return torch.matmul(a, b)
+        # The setting is global, so switching it off would affect other threads.
+        if a.dtype != torch.float32 or not _lowers_float32(self.kind):
+            return torch.matmul(a, b)
+        if self.kind == "cuda" and self.has_operator:  # TorchScript cannot view another dtype
+            return tf32.product(torch, a, b, a.detach(), b.detach())
+        return torch.matmul(a.double(), b.double()).float()  # a CPU may use bfloat16, and has fast float64
+
+    def final_product(self, a: Array, b: Array) -> Array:
+        return torch.matmul(a, b) if self.ends_in_half and self.kind == "cuda" else self.matmul(a, b)
 
     def multiply_add(self, a: Array, b: Array, c: Array) -> Array:
         return torch.addcmul(c, a, b)
@@ -201,13 +213,13 @@ class Torch(Backend):
         return x.unbind()
 
     def inverse(self, x: Array) -> Array:
-        return torch.linalg.inv_ex(x)[0]
+        return self.solved(torch.linalg.inv_ex, x)[0]
 
     def cholesky(self, x: Array) -> Array:
-        return torch.linalg.cholesky_ex(x)[0]
+        return self.solved(torch.linalg.cholesky_ex, x)[0]
 
     def triangular_factor(self, x: Array) -> Array:
-        return torch.linalg.qr(x, mode="r")[1]
+        return self.solved(lambda part: torch.linalg.qr(part, mode="r")[1], x)
 
     def solve_upper(self, upper: Array, b: Array) -> Array:
         return torch.linalg.solve_triangular(upper, b, upper=True)
@@ -285,12 +297,12 @@ class Torch(Backend):
     def cuda_index(self) -> int:
         return int(torch.cuda.current_device() if self.device.index is None else self.device.index)
 
-    def cuda_buffer(self, shape: Shape) -> tuple[Array, int, Any]:
-        import cupy
-
+    def cuda_buffer(self, shape: Shape) -> tuple[Array, int, int]:
         out = self.empty(shape)
-        return (
-            out,
-            out.data_ptr(),
-            cupy.cuda.Stream.from_external(torch.cuda.current_stream(self.cuda_index())),
-        )
+        return out, out.data_ptr(), torch.cuda.current_stream(self.cuda_index()).cuda_stream
+
+    def is_capturing(self) -> bool:
+        if self.kind != "cuda" or self.mode == "traced" or not torch.cuda.is_initialized():
+            return False
+        with torch.cuda.device(self.device):
+            return torch.cuda.is_current_stream_capturing()

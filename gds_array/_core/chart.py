@@ -45,7 +45,7 @@ def rotation_entrywise(ops: Operations, x: Array) -> tuple[Array]:
     """For (count, n, n). The changes of basis are matrix products, which also move the batch axis."""
     xp = ops.xp
     count, n, _ = x.shape
-    to_skew, to_tails, to_matrix = _linear_maps(ops, n)
+    to_skew, to_tails, to_matrix = ops.remembered(_linear_maps, n)
     # Apart from the next product: one with signs alone is exact, so a large symmetric part leaves no trace.
     skew = ops.matmul(to_skew, xp.reshape(x, (count, n * n)).mT)  # (n (n - 1) / 2, count)
     tails = ops.unstack(ops.matmul(to_tails, skew))  # the vectors after their leading 1, end to end

@@ -49,9 +49,8 @@ def error_bounds(ops: Operations, a: Array) -> tuple[Array, Array]:
 
 def errors(ops: Operations, a: Array) -> tuple[Array, Array, Array]:
     """The spectral norm of A'A - I, and the two `sum_errors`."""
-    xp = ops.xp
     residual, blank = norms.without_nan(ops, ops.matmul(a.mT, a) - ops.eye(a.shape[-1]))
-    orthogonality = xp.max(xp.abs(xp.linalg.eigvalsh(residual)), axis=-1) + blank
+    orthogonality = norms.spectral(ops, residual) + blank
     return orthogonality, *sum_errors(ops, a)
 
 

@@ -100,7 +100,7 @@ def multiply(ops: Operations, a: Array, x: Array) -> Array:
     """A x for each g.d.s. A in (count, n, n). The means bypass the product, so they cost no accuracy."""
     count, n, _ = a.shape
     deviations, means = centre(ops, x)
-    turned = ops.matmul(ops.xp.reshape(a, (count * n, n)), deviations)
+    turned = ops.final_product(ops.xp.reshape(a, (count * n, n)), deviations)
     return ops.xp.reshape(turned, (count, *x.shape)) + means
 
 
@@ -163,4 +163,4 @@ def scatter(ops: Operations, normals: Array, fixed: Array, t: Array, k: Array) -
     if k is not None:
         g = g - ops.matmul(k, _inner(ops, k, g))
     r_inverse = ops.inverse(ops.cholesky(_inner(ops, g, g))).mT  # F = g R^-1
-    return ops.matmul(g, ops.matmul(r_inverse, t)) + fixed
+    return ops.final_product(g, ops.matmul(r_inverse, t)) + fixed

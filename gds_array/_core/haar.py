@@ -23,16 +23,25 @@ def all_signs(ops: Operations, signs: Array, free: Array, det: int, axis: int) -
     return ops.xp.concat([signs, last], axis=axis)
 
 
+def _counters(ops: Operations, m: int) -> Words:
+    """The stream and the number of each pair of the vectors of length m down to 2, last pair first.
+
+    Counted the other way, from length 1 on, the vectors shorter than L have floor(L^2 / 4) pairs.
+    """
+    xp, index, lengths = ops.xp, ops.arange((m + 1) ** 2 // 4 - 1, 0, -1), ops.arange(1, m + 1)
+    streams = xp.sum(xp.astype(index[:, None] >= lengths * lengths // 4, xp.int32), axis=1, dtype=xp.int32)
+    return xp.astype(streams, ops.word), xp.astype(index - streams * streams // 4, ops.word)
+
+
 def matrices_by_chain(ops: Operations, key: Words, n: int, det: int, tile: int | None) -> Array:
     """(count, n, n) for `count` subkeys."""
     xp, count, lengths = ops.xp, key[0].shape[0], range(n - 1, 1, -1)
     vectors, signs = [], [ops.zeros((0, count))]  # something to join at n = 2, which has no reflector
     if n > 2:
         # A vector is its stream in reverse, so the pairs are drawn backwards, each with its odd normal first.
-        counters = [(length, pair) for length in lengths for pair in reversed(range((length + 1) // 2))]
-        streams, pairs = (ops.words(column) for column in zip(*counters, strict=True))
+        streams, pairs = ops.remembered(_counters, n - 1)
         even, odd, spare = stream.normal_pairs(ops, key, streams, pairs, 0, tile)  # (pairs, count) each
-        normals = xp.reshape(xp.stack([odd, even], axis=1), (2 * len(counters), count))
+        normals = xp.reshape(xp.stack([odd, even], axis=1), (2 * pairs.shape[0], count))
         end = 0  # of this vector's pairs
         for length in lengths:
             end += (length + 1) // 2

@@ -83,8 +83,8 @@ def qr_by_library(ops: Operations, x: Array, differentiable: bool) -> tuple[Arra
     """One solver call for each matrix, with any batch axes."""
     m, n = x.shape[-2:]
     if m >= n or not differentiable:
-        q, r = ops.xp.linalg.qr(x)
+        q, r = ops.solved(ops.xp.linalg.qr, x)
         return q, r
     # Not every library differentiates a wide QR.
-    q, r = ops.xp.linalg.qr(x[..., :m])
+    q, r = ops.solved(ops.xp.linalg.qr, x[..., :m])
     return q, ops.xp.concat([r, ops.matmul(q.mT, x[..., m:])], axis=-1)

@@ -35,7 +35,7 @@ def _balance(ops: Operations, p: Array) -> tuple[Array, Array, Array]:
 
 def reciprocal_condition(ops: Operations, p: Array) -> Array:
     _, balanced, _ = _balance(ops, ops.constant(p))
-    values = ops.xp.linalg.svdvals(norms.without_nan(ops, balanced)[0])
+    values = ops.solved(ops.xp.linalg.svdvals, norms.without_nan(ops, balanced)[0])
     return values[..., -1] / norms.one_for_zero(ops, values[..., 0])
 
 

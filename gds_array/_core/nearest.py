@@ -31,3 +31,10 @@ def orthogonal(ops: Operations, a: Array, differentiable: bool) -> Array:
     if 0 not in block.shape:
         block = polar.orthogonal_factor(ops, block, differentiable)
     return basis.embed(ops, block)
+
+
+def orthogonal_by_iteration(ops: Operations, a: Array) -> Array:
+    """`orthogonal` with no solver, for n above 1. It is no valid matrix if the block is singular."""
+    return basis.embed(
+        ops, polar.by_iteration(ops, basis.extract(ops, a / norms.magnitude(ops, a, (-2, -1))))
+    )

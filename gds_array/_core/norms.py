@@ -30,6 +30,19 @@ def norm(ops: Operations, x: Array, axis: Axes) -> Array:
     return ops.xp.squeeze(scale, axis=axis) * root(ops, ops.xp.sum((x / scale) ** 2, axis=axis))
 
 
+def spectral(ops: Operations, x: Array) -> Array:
+    """The spectral norm of finite symmetric matrices."""
+    xp = ops.xp
+    if ops.has_spectral_solvers:
+        return xp.max(xp.abs(ops.solved(xp.linalg.eigvalsh, x)), axis=-1)
+    # Squaring once for each bit leaves only the directions of the eigenvalues that are largest in size.
+    power = ops.constant(x)
+    for _ in range(round(-math.log2(ops.eps))):
+        power = power / magnitude(ops, power, (-2, -1))
+        power = ops.matmul(power, power)
+    return norm(ops, ops.matmul(x, power), (-2, -1)) / one_for_zero(ops, norm(ops, power, (-2, -1)))
+
+
 def without_nan(ops: Operations, x: Array) -> tuple[Array, Array]:
     """Matrices that LAPACK accepts, and for each a 0 or a NaN to add to what it returns."""
     xp = ops.xp

@@ -6,6 +6,8 @@ Newton steps on `x - constant(x)`, which is zero in value, supply the first two
 derivatives. They are left out unless the result is to be `differentiable`.
 """
 
+import math
+
 from gds_array import _tuning
 from gds_array._backends.operations import Operations
 from gds_array._core import norms
@@ -15,7 +17,7 @@ from gds_array._typing import Array
 def svd(ops: Operations, x: Array) -> tuple[Array, Array, Array]:
     """The reduced SVD, held constant. NaN in a matrix gives NaN and not an exception."""
     x, blank = norms.without_nan(ops, ops.constant(x))
-    u, s, vt = ops.xp.linalg.svd(x, full_matrices=False)
+    u, s, vt = ops.solved(lambda part: ops.xp.linalg.svd(part, full_matrices=False), x)
     return u, s, vt + blank[..., None, None]
 
 
@@ -46,6 +48,17 @@ def orthogonal_factor(ops: Operations, x: Array, differentiable: bool) -> Array:
         m = ops.matmul(turn.mT, m)  # what is still skew in it is of second order
         u = ops.matmul(ops.matmul(u, turn), identity + (m - m.mT) * weights)
     return polish(ops, ops.matmul(u, vt))
+
+
+def by_iteration(ops: Operations, x: Array) -> Array:
+    """`orthogonal_factor` with no solver, for x of full rank. Any other is left short of orthogonal.
+
+    A step multiplies a small singular value by 3/2, and squares a large one's distance from 1.
+    """
+    q = x / norms.one_for_zero(ops, norms.norm(ops, x, (-2, -1)))[..., None, None]
+    for _ in range(math.ceil(math.log(1 / ops.eps, 3 / 2))):
+        q = polish(ops, q)
+    return q
 
 
 def _shortened(ops: Operations, x: Array) -> Array:

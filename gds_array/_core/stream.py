@@ -18,7 +18,7 @@ _PARITY = 0x1BD11BDA
 class Shifts(Protocol):
     """All that the bit generator needs beside operators. A kernel's emitter has it too."""
 
-    def shift_right(self, x: Array, bits: int) -> Array: ...
+    def rotate_left(self, x: Array, bits: int) -> Array: ...
 
 
 def threefry(ops: Shifts, key: Words, counter: Words) -> Words:
@@ -28,9 +28,7 @@ def threefry(ops: Shifts, key: Words, counter: Words) -> Words:
     for group in range(5):
         for bits in _ROTATIONS[group % 2]:
             x += y
-            wrapped = ops.shift_right(y, 32 - bits)
-            y <<= bits
-            y |= wrapped
+            y = ops.rotate_left(y, bits)
             y ^= x
         x += keys[(group + 1) % 3]
         y += keys[(group + 2) % 3] + (group + 1)
@@ -60,18 +58,23 @@ def sign(ops: Operations, word: Array) -> Array:
 def _box_muller(ops: Operations, key: Words, stream: Array, pair: Array) -> tuple[Array, Array, Array]:
     """Steps are in place where they can be, to keep fewer arrays in the cache."""
     xp = ops.xp
-    leading = _hash(ops, key, stream, 2 * pair)
+    is_double = ops.working == "float64"
+    if is_double and not ops.on_cpu:  # as one hash, which halves the launches
+        first, second = _hash(ops, key, stream, xp.stack([2 * pair, 2 * pair + 1]))
+        leading, trailing = (first[0, ...], second[0, ...]), (first[1, ...], second[1, ...])
+    else:
+        leading = _hash(ops, key, stream, 2 * pair)
+        trailing = _hash(ops, key, stream, 2 * pair + 1) if is_double else leading
     u, v = (xp.astype(ops.shift_right(word, 1), ops.dtype) for word in leading)  # in [0, 2^31)
     v -= 2.0**30
-    if ops.working == "float64":
-        trailing = _hash(ops, key, stream, 2 * pair + 1)
+    if is_double:
         # 21 more bits and a half, in (0, 1).
         du, dv = (xp.astype(ops.shift_right(word, 10) | 1, ops.dtype) * 2.0**-22 for word in trailing)
         u += du
         v += dv
     else:
         # Rounding could reach 2^31, and so give a vector of length zero.
-        u = xp.minimum(u + 0.5, ops.asarray(2.0**31 - 2.0**7))
+        u = xp.minimum(u + 0.5, ops.zeros(()) + (2.0**31 - 2.0**7))
     u *= 2.0**-31
     v *= math.pi * 2.0**-32  # half the angle
     # One sine gives both values, for less than half the time: with s = sin v,

@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 
 from gds_array import _kernels, _tuning
 from gds_array._backends.base import Backend
-from gds_array._core.sequence import Item, Matrices, Stretch
+from gds_array._core.sequence import Item, Matrices, Panel, Stretch
 from gds_array._dispatch import portable, settings
 from gds_array._typing import Array
 
@@ -41,14 +41,16 @@ def choose_for_draw(backend: Backend, item: Item, stretch: Stretch) -> Path:
     key, start, _, offsets = stretch
     n = item.n if isinstance(item, Matrices) else 0
     on_cuda = backend.kernel_target == "cuda"
-    suits = offsets is None and (1 < n <= _tuning.CUDA_DRAW if on_cuda else n != 1)
+    suits = offsets is None and n != 1
+    if on_cuda:
+        suits = suits and n <= _tuning.CUDA_DRAW and not isinstance(item, Panel)
     has_operator = n <= backend.largest_operator_draw
     # The key and the start are arrays only where they cannot be read. One of them tells.
     reads = (
         () if isinstance(key, int) and isinstance(start, int) else (start if isinstance(key, int) else key,)
     )
     path = choose(backend, *reads, kernel_suits=suits, has_operator=has_operator)
-    if path == "kernel" and on_cuda and not _kernels.load("cuda").is_trusted(backend, n):
+    if path == "kernel" and on_cuda and not _kernels.load("cuda").is_trusted(backend, item):
         return "portable"
     return path
 

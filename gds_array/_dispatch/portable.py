@@ -7,12 +7,14 @@ from typing import Any
 
 from gds_array import _tuning
 from gds_array._backends.base import Backend
+from gds_array._backends.numpy import HOST
 from gds_array._core import chart, diagnostics, frames, haar, householder, nearest, stream
 from gds_array._core.sequence import Item, Matrices, Normals, Panel, Stretch
 from gds_array._core.stream import Words
 from gds_array._typing import Array, Shape
 
 MOST_OFFSETS = 2**31  # they are int32 in torch
+_CONVERGED = 8  # roundings for each row
 
 
 def _tiled(
@@ -42,7 +44,9 @@ def _draws_at_once(backend: Backend, item: Item) -> int:
 def _builder(backend: Backend, item: Item) -> Callable[[Words], tuple[Array]]:
     """A function from subkeys to their items. What the tiles share is worked out here, once."""
     tile = None if backend.fuses else backend.tile
-    longest_chain = _tuning.CHAIN_DRAW_COMPILED if backend.fuses else _tuning.CHAIN_DRAW
+    longest_chain = (
+        _tuning.CHAIN_DRAW if backend.on_cpu and not backend.fuses else _tuning.CHAIN_DRAW_COMPILED
+    )
     layout = haar.fold(backend, item.n - 1) if isinstance(item, Matrices) and item.n > longest_chain else None
 
     def build(subkeys: Words) -> tuple[Array]:
@@ -84,11 +88,23 @@ def as_words(backend: Backend, number: Any) -> Array:
     return backend.xp.astype(number, backend.word, copy=False, device=backend.device)
 
 
+def _pays_for_launches(backend: Backend, item: Item, stretch: Stretch) -> bool:
+    """Whether finding a subkey on the host would save a third of the steps that an accelerator runs."""
+    is_on_host = isinstance(stretch.key, int) and isinstance(stretch.start, int) and stretch.offsets is None
+    return is_on_host and not (backend.on_cpu or backend.fuses) and item.shape != (1, 1)
+
+
 def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
     count = math.prod(stretch.size)
     if stretch.offsets is None and count >= MOST_OFFSETS:
         raise ValueError(f"size must be below 2**31 on the portable path, got {count}; continue with start=")
     with backend.scope():
+        if count == 1 and _pays_for_launches(backend, item, stretch):
+            subkey = stream.subkeys(
+                HOST, as_words(HOST, stretch.key), as_words(HOST, stretch.start), HOST.words([0])
+            )
+            items = from_subkeys(backend, backend.words([int(word[0]) for word in subkey])[None, :], item)
+            return backend.xp.reshape(items, (*stretch.size, *item.shape))
         key, start = (as_words(backend, number) for number in (stretch.key, stretch.start))
         return backend.run(_draw, key, start, stretch.offsets, item=item, size=stretch.size)
 
@@ -153,6 +169,10 @@ def surely_gds(backend: Backend, a: Array, bound: float) -> Array:
 
 
 def nearest_orthogonal(backend: Backend, a: Array) -> Array:
+    if not (backend.has_spectral_solvers or backend.needs_derivative(a)) and a.shape[-1] > 1:
+        found = nearest.orthogonal_by_iteration(backend, a)
+        if backend.all_true(errors_within(backend, found, _CONVERGED * a.shape[-1] * backend.eps)):
+            return found
     return backend.run(nearest.orthogonal, a, differentiable=backend.needs_derivative(a))
 
 

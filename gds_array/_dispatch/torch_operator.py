@@ -15,11 +15,15 @@ from gds_array._dispatch import paths
 from gds_array._typing import Array
 
 _LIBRARY = torch.library.Library("gds_array", "DEF")
+# The key is read on the host, so a CUDA graph would replay one draw. Before 2.8 there is no tag for that.
+_TAGS = [
+    getattr(torch.Tag, tag) for tag in ("pt2_compliant_tag", "cudagraph_unsafe") if hasattr(torch.Tag, tag)
+]
 # `key` and `start` are (high, low) words. `shape` is (count, *item.shape), whose axes tell the kind of item:
 # normals have one, and matrices two equal ones, which a panel never has.
 _LIBRARY.define(
     "draw(Tensor key, SymInt[] start, SymInt[] shape, SymInt det, ScalarType dtype, Device device) -> Tensor",
-    tags=(torch.Tag.pt2_compliant_tag,),
+    tags=_TAGS,
 )
 
 
@@ -33,6 +37,10 @@ def _run(
     key: Array, start: list[int], shape: list[int], det: int, dtype: torch.dtype, device: torch.device
 ) -> Array:
     backend = Torch.outside_graph(device)
+    if backend.is_capturing():
+        raise RuntimeError(
+            "a compiled or transformed draw must be outside a CUDA graph, whose replays would repeat it"
+        )
     item = _item(shape[1:], det)
     high, low = key.tolist()
     stretch = Stretch(high << 32 | low, start[0] << 32 | start[1], (shape[0],))

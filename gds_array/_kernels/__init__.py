@@ -7,7 +7,7 @@ import os
 import warnings
 from typing import Any
 
-_NEEDS = {"cpu": "numba", "cuda": "cupy"}
+_NEEDS = {"cpu": "numba", "cuda": "cuda.bindings.driver"}
 
 
 @functools.cache

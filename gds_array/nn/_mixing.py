@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from gds_array._arguments import scalars
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import Operand
-from gds_array._dispatch import portable
+from gds_array._dispatch import paths
 from gds_array._dispatch.entry import entry
 from gds_array._typing import Array, Shape
 
@@ -46,7 +46,7 @@ def mix(call: Call, x: Array, weight: Array, projection: Array, axis: int) -> Ar
         raise ValueError(f"x must have {n} streams along axis {axis}, got shape {shape}")
     axis %= x.ndim
     if projection is None and axis == x.ndim - 1:
-        return call.finish(backend.matmul(x, portable.from_unconstrained(backend, weight).mT))
+        return call.finish(backend.final_product(x, paths.from_unconstrained(backend, weight).mT))
     if projection is not None and (axis == x.ndim - 1 or n * shape[-1] != projection.shape[0]):
         features = projection.shape[0] // n
         raise ValueError(
@@ -57,7 +57,7 @@ def mix(call: Call, x: Array, weight: Array, projection: Array, axis: int) -> Ar
         token = xp.reshape(x, (*x.shape[:-2], n * shape[-1]))
         # Dividing by the length keeps a step of the optimiser equally large at any width.
         length = xp.sqrt(xp.sum(token * token, axis=-1, keepdims=True) + n * shape[-1] * _FLOOR)
-        change = backend.matmul(token, projection) / length  # (..., n * n)
+        change = backend.final_product(token, projection) / length  # (..., n * n)
         weight = weight + xp.reshape(change, (*x.shape[:-2], n, n))
-    mixed = backend.matmul(portable.from_unconstrained(backend, weight), x)
+    mixed = backend.final_product(paths.from_unconstrained(backend, weight), x)
     return call.finish(backend.move_axis(mixed, -2, axis))

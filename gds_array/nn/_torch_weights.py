@@ -15,7 +15,7 @@ from gds_array._arguments.call import Call
 from gds_array._arguments.operands import SQUARES, Operand
 from gds_array._backends import torch_modes
 from gds_array._core import chart, diagnostics
-from gds_array._dispatch import portable
+from gds_array._dispatch import paths, portable
 from gds_array._dispatch.entry import entry
 from gds_array._typing import Shape
 from gds_array.nn import _mixing
@@ -61,15 +61,18 @@ def _matrix_shape(name: str, shape: Shape, groups: int | None = None) -> Shape:
 def _signed_rotation(call: Call, x: Tensor, signs: Tensor) -> Any:
     backend = call.backend
     signs = 1 - 2 * backend.cast(signs < 0)  # averaging a model's buffers leaves fractions
-    return call.finish(chart.with_signs(backend, portable.from_unconstrained(backend, x), signs))
+    return call.finish(chart.with_signs(backend, paths.from_unconstrained(backend, x), signs))
 
 
 @entry(a=SQUARES)
 def _coordinates(call: Call, a: Tensor) -> tuple[Tensor, Tensor]:
-    error = diagnostics.worst_error(call.backend, a)
-    rule = "must be orthogonal g.d.s. (nearest_orthogonal repairs it)"
-    valid = error <= call.tolerance("a", a.shape[-1])
-    call.require("the assigned matrix", valid, rule, error, label="an error of ")
+    backend, tolerance = call.backend, call.tolerance("a", a.shape[-1])
+    valid = portable.errors_within(backend, a, tolerance)
+    if not (backend.is_readable(valid) and backend.all_true(valid)):
+        rule = "must be orthogonal g.d.s. (nearest_orthogonal repairs it)"
+        call.require(
+            "the assigned matrix", valid, rule, diagnostics.worst_error(backend, a), label="an error of "
+        )
     wide = call.backend.widest()
     return chart.coordinates(wide, wide.cast(a))
 

@@ -190,8 +190,8 @@ class Code:
             return Value(self, ir.Constant(ir.VectorType(element, len(number)), number))
         return Value(self, ir.Constant(element, number))
 
-    def shift_right(self, x: Value, bits: int) -> Value:
-        return x >> bits
+    def rotate_left(self, x: Value, bits: int) -> Value:
+        return x << bits | x >> 32 - bits
 
     def zeros(self, lanes: int) -> Value:
         return self.constant([0.0] * lanes)

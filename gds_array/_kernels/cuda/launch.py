@@ -1,84 +1,93 @@
-"""Compiles, checks and launches the CUDA kernel, for CuPy arrays and torch tensors alike."""
+"""Compiles, checks and launches the CUDA kernels, for CuPy arrays and torch tensors alike."""
 
+import ctypes
 import functools
 import importlib.resources
 import math
 import threading
 import warnings
-from typing import Any
 
-import cupy
 import numpy as np
 
 from gds_array import _tuning
 from gds_array._backends.base import Backend
 from gds_array._backends.numpy import HOST
 from gds_array._core import haar, stream
-from gds_array._core.sequence import Matrices, Stretch
+from gds_array._core.sequence import Item, Matrices, Normals, Stretch
+from gds_array._kernels.cuda import driver
 from gds_array._typing import Array
 
 _TRIAL_KEY = 0x01234567_89ABCDEF
 _TRIAL_START = 2**32 - 2  # so that positions carry into the high word
 _TRIAL_ROUNDINGS = 4096  # the device's own logarithm and sine differ from the host's
 
-_verdicts: dict[tuple[int, str, int], bool] = {}
+# Here n is the order of the matrices that a kernel is compiled for, or None for the kernel of normals.
+_verdicts: dict[tuple[int, str, int | None], bool] = {}
 _lock = threading.Lock()
 
 
-def source() -> str:
-    return importlib.resources.files(__package__).joinpath("matrices.cu").read_text()
+def _name(n: int | None) -> str:
+    return "normals" if n is None else "matrices"
 
 
-def _layout(n: int) -> tuple[int, int]:
-    """Threads for each matrix, and matrices for each block."""
-    team = 1 if n <= _tuning.CUDA_SOLO_DRAW else n
+def source(n: int | None) -> str:
+    folder = importlib.resources.files(__package__)
+    return "".join(folder.joinpath(f"{name}.cu").read_text() for name in ("stream", _name(n)))
+
+
+def _layout(n: int | None) -> tuple[int, int]:
+    """Threads for each matrix or pair of normals, and how many of those a block makes."""
+    team = 1 if n is None or n <= _tuning.CUDA_SOLO_DRAW else n
     return team, _tuning.CUDA_BLOCK // team
 
 
-def options(dtype: str, n: int) -> tuple[str, ...]:
+def options(dtype: str, n: int | None) -> tuple[str, ...]:
     (team, group), real = _layout(n), "double" if dtype == "float64" else "float"
-    return "-std=c++17", f"-DREAL={real}", f"-DN={n}", f"-DTEAM={team}", f"-DGROUP={group}"
+    return "-std=c++17", f"-DREAL={real}", f"-DN={n or 0}", f"-DTEAM={team}", f"-DGROUP={group}"
 
 
 @functools.cache
-def _kernel(dtype: str, n: int) -> Any:
-    return cupy.RawKernel(source(), "matrices", options=options(dtype, n))
+def _kernel(index: int, dtype: str, n: int | None) -> driver.Kernel:
+    return driver.Kernel(source(n), _name(n), options(dtype, n), index)
 
 
-def _launch(backend: Backend, item: Matrices, stretch: Stretch) -> Array:
+def _launch(backend: Backend, item: Item, stretch: Stretch) -> Array:
+    # The array is allocated on this stream, so its memory is not reused before the kernel ends.
     out, address, current_stream = backend.cuda_buffer((*stretch.size, *item.shape))
     count = math.prod(stretch.size)
-    if count:
-        team, group = _layout(item.n)
-        # In the order of the kernel's parameters. CuPy passes a NumPy scalar at its own width.
-        arguments = {
-            "out": np.uint64(address),
-            "seed": np.uint64(stretch.key),
-            "start": np.uint64(stretch.start),
-            "count": np.uint64(count),
-            "det": np.int32(item.det),
+    if isinstance(item, Matrices):
+        n, option, pieces = item.n, item.det, count
+    else:
+        n, option, pieces = None, item.shape[0], count * -(-item.shape[0] // 2)
+    if pieces:
+        team, group = _layout(n)
+        arguments = {  # in the order of the kernels' parameters
+            "out": ctypes.c_void_p(address),
+            "seed": ctypes.c_uint64(stretch.key),
+            "start": ctypes.c_uint64(stretch.start),
+            "count": ctypes.c_uint64(count),
+            "det or length": ctypes.c_int64(option),
         }
-        # The array was allocated on this stream, so its memory is not reused before the kernel ends.
-        with cupy.cuda.Device(backend.cuda_index()), current_stream:
-            _kernel(backend.working, item.n)(
-                (-(-count // group),), (group * team,), tuple(arguments.values())
-            )
+        kernel = _kernel(backend.cuda_index(), backend.working, n)
+        kernel.launch(-(-pieces // group), group * team, current_stream, list(arguments.values()))
     return out
 
 
-def _expected(dtype: str, item: Matrices, count: int) -> Array:
-    """The trial's matrices, by the portable code on the host."""
+def _expected(dtype: str, item: Item, count: int) -> Array:
+    """The trial's items, by the portable code on the host."""
     host = HOST.using(dtype)
     key, start = (host.words(divmod(number, 2**32)) for number in (_TRIAL_KEY, _TRIAL_START))
     subkeys = stream.subkeys(host, key, start, host.arange(count, dtype=host.word))
-    return haar.matrices_by_chain(host, subkeys, item.n, item.det, None)
+    if isinstance(item, Matrices):
+        return haar.matrices_by_chain(host, subkeys, item.n, item.det, None)
+    return stream.normals(host, subkeys, item.shape[0], None)
 
 
-def _fault(backend: Backend, n: int) -> str | None:
+def _fault(backend: Backend, n: int | None) -> str | None:
     """Why this specialisation cannot be trusted here, if it cannot."""
-    more_than_a_block = _layout(n)[1] + 1
-    for det, count in ((0, more_than_a_block), (1, 3), (-1, 3)):
-        item = Matrices(n, det)
+    count = _layout(n)[1] + 1  # more than a block
+    items: list[Item] = [Normals(5)] if n is None else [Matrices(n, det) for det in (0, 1, -1)]
+    for item in items:
         try:
             found = backend.to_numpy(_launch(backend, item, Stretch(_TRIAL_KEY, _TRIAL_START, (count,))))
         except Exception as failure:  # noqa: BLE001 - the compiler and the driver fail in many ways
@@ -89,15 +98,21 @@ def _fault(backend: Backend, n: int) -> str | None:
     return None
 
 
-def is_trusted(backend: Backend, n: int) -> bool:
-    """Whether the kernel gave the portable path's matrices on its first use for this device, dtype and n."""
+def is_trusted(backend: Backend, item: Item) -> bool:
+    """Whether the kernel gave the portable path's results on its first use for this device, dtype and n."""
+    n = item.n if isinstance(item, Matrices) else None
     case = device, dtype, _ = backend.cuda_index(), backend.working, n
-    with _lock:
+    if case in _verdicts:
+        return _verdicts[case]
+    if backend.is_capturing():
+        return False  # the trial waits for the device, which would spoil the graph
+    with _lock, backend.scope():
         if case not in _verdicts:
             fault = _fault(backend, n)
             _verdicts[case] = fault is None
             if fault:
-                message = f"the CUDA kernel for n={n} in {dtype} is off on device {device}"
+                what = "normals" if n is None else f"n={n}"
+                message = f"the CUDA kernel for {what} in {dtype} is off on device {device}"
                 warnings.warn(f"{message}, so the portable path runs: {fault}", RuntimeWarning, stacklevel=2)
     return _verdicts[case]
 
@@ -106,6 +121,6 @@ def describe(_n: int) -> str:
     return "CUDA kernel"
 
 
-def draw(backend: Backend, item: Matrices, stretch: Stretch) -> Array:
+def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
     with backend.scope():
         return backend.cast(_launch(backend, item, stretch), backend.result)

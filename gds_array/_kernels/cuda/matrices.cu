@@ -1,60 +1,13 @@
-// The twin of _core/stream.py and _core/haar.py: draws and builds matrices in one launch.
+// The twin of _core/haar.py: draws and builds matrices in one launch.
 //
-// launch.py defines REAL, N, TEAM (threads for each matrix: 1 or N) and GROUP (matrices
+// launch.py defines N, TEAM (threads for each matrix: 1 or N) and GROUP (matrices
 // for each block). Rows and columns are counted from the end, so that the reflector of
 // length L acts on the first L coordinates.
 
-typedef REAL real;
-typedef unsigned int u32;
-typedef unsigned long long u64;
-
 constexpr int M = N - 1;
-constexpr int ROW = N | 1;  // odd strides spread shared memory over its banks
+constexpr u32 AREA = N * N;
+constexpr int ROW = TEAM == 1 ? N : N | 1;  // odd strides between threads spread shared memory over its banks
 constexpr int TILE = (N * ROW) | 1;
-
-struct Words { u32 x, y; };
-
-__device__ __forceinline__ Words threefry(Words key, u32 x, u32 y) {
-    const u32 keys[3] = {key.x, key.y, key.x ^ key.y ^ 0x1BD11BDAu};
-    const int rotations[8] = {13, 15, 26, 6, 17, 29, 16, 24};
-    x += keys[0];
-    y += keys[1];
-#pragma unroll
-    for (int step = 0; step < 20; ++step) {
-        const int bits = rotations[step % 8], group = step / 4 + 1;
-        x += y;
-        y = (y << bits | y >> (32 - bits)) ^ x;
-        if (step % 4 == 3) {
-            x += keys[group % 3];
-            y += keys[(group + 1) % 3] + group;
-        }
-    }
-    return {x, y};
-}
-
-__device__ __forceinline__ real sign_of(u32 word) { return word & 1 ? real(-1) : real(1); }
-
-// Writes two normals, and returns the sign that the pair's spare bit gives.
-__device__ __forceinline__ real normal_pair(Words key, u32 stream, u32 pair, real* out) {
-    const Words a = threefry(key, stream, 2 * pair);
-    real radius, cosine, sine;
-    if constexpr (sizeof(real) == 8) {
-        const Words b = threefry(key, stream, 2 * pair + 1);
-        const double u = (a.x >> 1) * 0x1p-31 + ((b.x >> 11) + 0.5) * 0x1p-52;
-        const double v = (a.y >> 1) * 0x1p-31 + ((b.y >> 11) + 0.5) * 0x1p-52;
-        double s, c;
-        sincospi(v - 0.5, &s, &c);
-        radius = sqrt(-2 * log(u)), cosine = c, sine = s;
-    } else {
-        const float u = fminf((float(a.x >> 1) + 0.5f) * 0x1p-31f, 1 - 0x1p-24f);
-        float s, c;
-        sincospif(float(a.y >> 1) * 0x1p-31f - 0.5f, &s, &c);
-        radius = sqrtf(-2 * logf(u)), cosine = c, sine = s;
-    }
-    out[0] = sign_of(a.x) * radius * cosine;
-    out[1] = radius * sine;
-    return sign_of(a.y);
-}
 
 // Turns normals into a reflector's vector, and returns 2 / |v|^2.
 __device__ __forceinline__ real set_pivot(real* v, int length) {
@@ -108,7 +61,7 @@ __device__ __forceinline__ void build(Words key, int det, real* tile) {
         real v[N];
 #pragma unroll
         for (int pair = M / 2; pair >= 0; --pair)
-            if (2 * pair <= k) signs[k] = normal_pair(key, k + 1, pair, v + 2 * pair);
+            if (2 * pair <= k) signs[k] = normal_pair(key, k + 1, pair, v + 2 * pair, k == 1);
         const real tau = set_pivot(v, k + 1);
 #pragma unroll
         for (int c = 0; c < M; ++c)
@@ -160,21 +113,28 @@ __device__ __forceinline__ void build(Words key, int det, real* tile) {
 
 // Naming few resident blocks keeps the compiler from spilling registers to fit in more.
 extern "C" __global__ void __launch_bounds__(GROUP * TEAM, N <= 16 ? 4 : 2)
-matrices(real* out, u64 seed, u64 start, u64 count, int det) {
+matrices(real* out, u64 seed, u64 start, u64 count, long long det) {
     __shared__ real tiles[GROUP * TILE];
     const u64 first = u64(blockIdx.x) * GROUP;
     // Threads past the end of a ragged block still build, so that all reach each barrier.
-    const int slot = threadIdx.x / TEAM;
-    const u64 position = start + first + slot;
-    const Words key = threefry({u32(seed >> 32), u32(seed)}, ~u32(position >> 32), u32(position));
-    build(key, det, tiles + slot * TILE);
+    const u32 slot = threadIdx.x / TEAM;
+    build(subkey(seed, start + first + slot), int(det), tiles + slot * TILE);
     __syncthreads();
 
-    // Neighbouring threads write neighbouring entries.
-    const int entries = int(count - first < GROUP ? count - first : GROUP) * (N * N);
-    out += first * (N * N);
-    for (int i = threadIdx.x; i < entries; i += GROUP * TEAM) {
-        const int back = N * N - 1 - i % (N * N);
-        out[i] = tiles[i / (N * N) * TILE + back / N * ROW + back % N];
+    // Neighbouring threads write neighbouring entries. Unrolled, most offsets are constants.
+    const u32 present = u32(count - first < GROUP ? count - first : GROUP);
+    out += first * AREA;
+#pragma unroll
+    for (u32 step = 0; step < AREA / TEAM; ++step) {
+#if TEAM == 1
+        const u32 past = threadIdx.x % AREA + step * GROUP % AREA, carry = GROUP % AREA && past >= AREA;
+        const u32 matrix = threadIdx.x / AREA + step * GROUP / AREA + carry, entry = past - carry * AREA;
+        const real value = tiles[matrix * TILE + (AREA - 1 - entry)];
+        if (matrix < present) (out + threadIdx.x)[step * GROUP] = value;
+#else
+        const u32 column = threadIdx.x % N;
+        const real value = tiles[slot * TILE + (M - step) * ROW + (M - column)];
+        if (slot < present) (out + slot * AREA + column)[step * N] = value;
+#endif
     }
 }

@@ -1,0 +1,239 @@
+"""The habits that an accelerator needs, as far as a CPU and the meta device can show them."""
+
+import copy
+import importlib
+import re
+import unittest.mock
+
+import numpy as np
+import optional
+import pytest
+from backends import host, same
+from cases import CASES, MAKERS, every
+from optional import jax, jnp, torch
+
+import gds_array as gds
+
+optional.require("torch")
+
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from gds_array import _tuning
+from gds_array._arguments import target
+from gds_array._backends.torch import Torch
+
+
+def singles(values):
+    return [torch.tensor(x, dtype=torch.complex64 if x.dtype.kind == "c" else torch.float32) for x in values]
+
+
+@every
+def test_no_value_is_read_back_without_checks(case):
+    """Reading a tensor on the meta device raises."""
+    found = case.unchecked(*(torch.tensor(x).to("meta") for x in case.inputs()))
+    assert [(x.is_meta, x.shape) for x in found] == [(True, x.shape) for x in case(*case.inputs())]
+
+
+class Operations(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.seen = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.seen.append((func.__name__.split(".")[0], getattr(args[0], "dtype", None) if args else None))
+        return func(*args, **kwargs or {})
+
+
+@every
+def test_no_scalar_is_read_from_a_real_tensor_without_checks(case):
+    arrays = singles(case.inputs())
+    with Operations() as operations:
+        case.unchecked(*arrays)
+    assert "_local_scalar_dense" not in dict(operations.seen)
+
+
+def calls():
+    for name, case in CASES.items():
+        yield pytest.param(lambda xp, convert, case=case: case(*convert(case.inputs())), id=name)  # noqa: ARG005
+    for name, make in MAKERS.items():
+        yield pytest.param(lambda xp, _, make=make: (make(xp=xp),), id=name)
+
+
+@pytest.mark.parametrize("call", list(calls()))
+def test_torch_keeps_its_accuracy_under_autocast_and_tf32(call):
+    torch.set_float32_matmul_precision("high")
+    try:
+        with torch.autocast("cpu"), gds.use_kernels(False), Operations() as operations:
+            found = call(torch, singles)
+            assert torch.is_autocast_enabled("cpu")
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert all(x.dtype in (torch.float32, torch.bool) for x in found)
+    same(found, call(np, list), 5e-5)
+    # This processor may ignore TF32, so also see that no float32 product ran.
+    assert {dtype for name, dtype in operations.seen if name in ("mm", "bmm", "mv", "dot", "addmm")} <= {
+        torch.float64
+    }
+
+
+@pytest.mark.parametrize("call", list(calls()))
+def test_jax_export_for_cuda_has_no_product_at_default_precision(call):
+    def function():
+        return call(jnp, lambda values: [jnp.asarray(x) + 0 for x in values])
+
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])().mlir_module()
+    assert "func.func" in text
+    assert [line for line in re.findall(r".*stablehlo\.dot.*", text) if "HIGHEST, HIGHEST" not in line] == []
+
+
+@pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+def test_new_arrays_go_where_they_are_asked_to(b, make):
+    assert b.owns(make(**b.options))
+    if b.library == "torch":
+        with torch.device("meta"):
+            assert make(xp=torch).is_meta
+            b.close(make(**b.options), make())
+
+
+@pytest.mark.parametrize("n", [4, 20])
+def test_launches_on_an_accelerator_do_not_grow_with_the_batch(n):
+    """The meta device stands in for a GPU."""
+    counts = []
+    for batch in (10, 10, 50_000):
+        with Operations() as operations:
+            a = gds.random_orthogonal(n, batch, xp=torch, device="meta")
+            gds.from_unconstrained(gds.linalg.qr(a).Q)
+        counts.append(len(operations.seen))
+        assert not {"linalg_qr", "linalg_householder_product"} & set(dict(operations.seen))
+    assert counts[1] == counts[2]
+
+
+class Uploads(TorchFunctionMode):
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        assert func not in (torch.tensor, torch.as_tensor, torch.asarray) or isinstance(args[0], torch.Tensor)
+        return func(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("name", [*CASES, *MAKERS])
+def test_nothing_is_copied_from_the_host(name):
+    """That waits for the device, and cannot go into a CUDA graph."""
+    arrays = [x.to("meta") for x in singles(CASES[name].inputs())] if name in CASES else []
+    with Uploads():
+        found = CASES[name].unchecked(*arrays) if arrays else [MAKERS[name](xp=torch, device="meta")]
+    assert found[0].is_meta
+
+
+@pytest.fixture
+def pretend(monkeypatch):
+    """Gives host tensors the backend of another kind of device."""
+
+    def install(kind):
+        class Pretended(Torch):
+            def __init__(self, xp, _placement, *arguments):
+                super().__init__(xp, torch.device(kind), *arguments)
+                self.device = self.placement = torch.device("cpu")
+                self.kernel_target = None
+
+            def from_numpy(self, array):
+                return torch.from_numpy(array)
+
+        monkeypatch.setattr("gds_array._backends.torch.Torch", Pretended)
+        monkeypatch.setattr("gds_array._dispatch.torch_operator.Torch", Pretended)
+
+    return install
+
+
+class Tf32(TorchDispatchMode):
+    """Cuts the inputs of products to 11 bits, as tensor cores do at worst."""
+
+    def __init__(self):
+        super().__init__()
+        self.dtypes = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.__name__.split(".")[0] in ("mm", "bmm", "mv", "dot"):
+            self.dtypes.append(args[0].dtype)
+            if args[0].dtype == torch.float32:
+                args = [(x.view(torch.int32) & -(2**13)).view(torch.float32) for x in args]
+        return func(*args, **kwargs or {})
+
+
+@pytest.fixture
+def tf32(pretend):
+    pretend("cuda")
+    torch.set_float32_matmul_precision("high")
+    yield
+    torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if "keep" not in CASES[name].arguments])
+def test_tf32_costs_no_accuracy_and_no_float64(tf32, name):
+    with Tf32() as mode:
+        found = CASES[name](*singles(CASES[name].inputs()))
+    same(found, CASES[name](*CASES[name].inputs()), 2e-5)
+    assert torch.float64 not in mode.dtypes
+
+
+def test_a_split_product_is_as_good_as_float32_and_half_precision_takes_one(tf32):
+    x = torch.tensor(np.random.default_rng(0).normal(size=(2, 64, 64)), dtype=torch.float32)
+    backend, counts = target.backend_for(torch, None, None), []
+    with Tf32():
+        errors = [abs(host(f(*x)) - host(x[0]) @ host(x[1])).max() for f in (backend.matmul, torch.matmul)]
+    assert errors[0] < 2 * abs(host(x[0] @ x[1]) - host(x[0]) @ host(x[1])).max() < errors[1] / 100
+    for dtype in (torch.float32, torch.float16):
+        with Tf32() as mode:
+            y = gds.rotate(x[0, :8].to(dtype), rng=0)
+        np.testing.assert_allclose(host(y), gds.rotate(host(x[0, :8]), rng=0), atol=0.01)
+        counts.append(len(mode.dtypes))
+    assert counts[0] - counts[1] == 2
+    assert torch.autograd.grad(backend.matmul(*x.requires_grad_()).sum(), x)[0][0, 0].allclose(
+        x[1].sum(1), atol=1e-5
+    )
+
+
+def test_no_solver_gets_more_matrices_than_it_takes(pretend, monkeypatch):
+    class Batches(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if "linalg" in func.__name__ and "norm" not in func.__name__:
+                seen[func.__name__] = max(seen.get(func.__name__, 0), args[0].shape[:-2].numel())
+            return func(*args, **kwargs or {})
+
+    pretend("cuda")
+    monkeypatch.setattr(_tuning, "SOLVER_BATCH", 4)
+    monkeypatch.setattr(_tuning, "BATCHED_QR_ACCELERATOR", (0, 0))
+    seen = {}
+    for case in CASES.values():
+        values, many = (case.inputs(2, 5), case) if case.batched else (case.inputs(), copy.copy(case))
+        if "rng" in case.options and not case.batched:
+            many.options = {**case.options, "size": 10}
+        with Batches():
+            found = many(*map(torch.tensor, values))
+        same(found, many(*values), 1e-11)
+    assert len(seen) >= 5
+    assert set(seen.values()) == {4}
+
+
+def test_a_device_without_spectral_solvers_checks_and_constrains(pretend):
+    pretend("mps")
+    torch.manual_seed(0)
+    x = torch.randn(5, 9, 9) * torch.tensor([1, 1e-3, 1e3, 0, 1])[:, None, None]
+    x[4] = gds.random_orthogonal(9, rng=0, xp=torch)
+    with Operations() as operations:
+        found = gds.errors(x)
+    same(found, gds.errors(host(x)), 1e-5)
+    with unittest.mock.patch.multiple(torch.linalg, svd=None, eigvalsh=None, qr=None):
+        assert gds.is_orthogonal_gds(x).tolist() == [False] * 4 + [True]
+        layer = torch.nn.Linear(64, 64)
+        expected = gds.nearest_orthogonal(host(layer.weight))
+        np.testing.assert_allclose(host(gds.nn.torch.orthogonal_gds(layer).weight), expected, atol=1e-4)
+    assert not [name for name, _ in operations.seen if "linalg" in name]
+    assert gds.is_orthogonal_gds(gds.nearest_orthogonal(x[3]))  # singular, and so left to the SVD
+
+
+def test_the_draw_operator_stays_out_of_cuda_graphs():
+    if not hasattr(torch.Tag, "cudagraph_unsafe"):
+        pytest.skip("this torch has no such tag")
+    importlib.import_module("gds_array.nn.torch")
+    assert torch.Tag.cudagraph_unsafe in torch.ops.gds_array.draw.default.tags

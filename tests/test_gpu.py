@@ -1,0 +1,66 @@
+"""The tests that only a GPU can run. The rest of the suite runs on one too, through the `b` fixture."""
+
+import numpy as np
+import pytest
+from backends import host
+from optional import torch
+
+import gds_array as gds
+from gds_array import _tuning
+from gds_array._arguments import target
+from gds_array._dispatch import paths
+
+
+@pytest.mark.only("cupy", "torch_cuda")
+@pytest.mark.parametrize("n", range(2, _tuning.CUDA_DRAW + 2))
+def test_the_kernel_on_a_gpu(b, n):
+    path = paths.describe_draw(target.backend_for(b.xp, b.dtype, b.device), n)
+    assert path == ("CUDA kernel" if n <= _tuning.CUDA_DRAW else "portable")
+    arguments = {"n": n, "size": 1001, "rng": 1, "start": 2**32 - 9, "dtype": f"float{b.bits}"}
+    b.close(
+        gds.random_orthogonal(**arguments, xp=b.xp, device=b.device), gds.random_orthogonal(**arguments), 300
+    )
+
+
+@pytest.mark.only("torch_cuda")
+def test_the_kernel_runs_on_the_current_stream(b):
+    gds.random_orthogonal(4, **b.options)
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.device(b.device), torch.cuda.graph(graph):  # records its own stream alone
+        a = gds.random_orthogonal(4, 1000, rng=1, **b.options)
+    a.zero_()
+    graph.replay()
+    b.close(a, gds.random_orthogonal(4, 1000, rng=1), 1000)
+
+
+@pytest.mark.only("torch_cuda")
+def test_a_graph_can_hold_the_portable_path_but_no_fresh_draw(b):
+    gds.random_orthogonal(40, rng=0, **b.options)  # cuBLAS must start outside a graph
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.device(b.device), torch.cuda.graph(graph, stream=torch.cuda.Stream()):
+        verdicts = gds.is_gds(gds.random_orthogonal(40, 3, rng=1, **b.options))
+        with pytest.raises(TypeError, match="CUDA graph"):
+            gds.random_orthogonal(4, **b.options)
+    graph.replay()
+    assert host(verdicts).all()
+
+
+@pytest.mark.only("cupy")
+def test_a_stream_that_is_in_use_stays_so(b):
+    with b.device:
+        stream = b.xp.cuda.Stream().use()
+        try:
+            b.valid(gds.random_orthogonal(4, 1000, **b.options))
+            assert b.xp.cuda.get_current_stream() == stream
+        finally:
+            b.xp.cuda.Stream.null.use()
+
+
+@pytest.mark.only("cupy")
+@pytest.mark.parametrize("kind", ["default_rng", "RandomState", "XORWOW"])
+def test_cupy_generators(b, kind):
+    rng, again = (getattr(b.xp.random, kind)(1) for _ in range(2))
+    first = gds.random_orthogonal(4, rng=rng)
+    assert isinstance(first, b.xp.ndarray)
+    b.close(first, gds.random_orthogonal(4, rng=again))
+    assert not np.allclose(host(first), host(gds.random_orthogonal(4, rng=rng)))
