@@ -24,6 +24,9 @@ def peaks():
     tables = {"10⁶ × 10": "(10**6, 10)", "6,000 × 1,501": "(6000, 1501)"}
     for name, shape in tables.items():
         yield f"`rotate`, {name}", peak_gb(f"gds.rotate(np.random.default_rng(0).normal(size={shape}))")
+    factor = "np.random.default_rng(0).normal(size=(10**6, 39))"
+    code = f"gds.sample_with_moments(40, np.ones(10**6), factor={factor})"
+    yield "`sample_with_moments`, 40 × 10⁶, from a factor", peak_gb(code)
     for n, probes in ((16, None), (64, 8)):
         code = f"gds.yang_baxter_error(gds.yang_baxter(np.ones({n}**2)), probes={probes})"
         yield f"`yang_baxter_error`, n = {n}, `probes={probes}`", peak_gb(code)
@@ -38,6 +41,10 @@ def small_calls(xp):
     return {
         "random_orthogonal": lambda: gds.random_orthogonal(4, rng=0, xp=xp, dtype=a.dtype),
         "rotate": lambda: gds.rotate(table, rng=0),
+        "rotate_circulant": lambda: gds.rotate_circulant(table, rng=0),
+        "sample_with_moments": lambda: gds.sample_with_moments(10, signs, factor=x, rng=0),
+        "regular_hadamard": lambda: gds.regular_hadamard(4, xp=xp, dtype=a.dtype),
+        "regular_hadamard_transform": lambda: gds.regular_hadamard_transform(x),
         "ones_basis": lambda: gds.ones_basis(4, xp=xp, dtype=a.dtype),
         "ones_basis_from": lambda: gds.ones_basis_from(x),
         "from_block": lambda: gds.from_block(x),
@@ -58,6 +65,7 @@ def small_calls(xp):
         "nearest_orthogonal": lambda: gds.nearest_orthogonal(x),
         "linalg.qr": lambda: gds.linalg.qr(x),
         "linalg.kron": lambda: gds.linalg.kron(x, p),
+        "linalg.kron_apply": lambda: gds.linalg.kron_apply([p, p], x),
         "linalg.block_diag": lambda: gds.linalg.block_diag(x, p),
     }
 

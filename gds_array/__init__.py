@@ -7,7 +7,10 @@ Orthogonal Generalized Doubly Stochastic Matrices".
 
 from gds_array import _names, linalg, nn
 from gds_array._api.blocks import from_block, ones_basis, ones_basis_from, to_block
+from gds_array._api.circulant import rotate_circulant
 from gds_array._api.diagnostics import Errors, errors, is_gds, is_orthogonal_gds
+from gds_array._api.hadamard import regular_hadamard, regular_hadamard_transform
+from gds_array._api.moments import sample_with_moments
 from gds_array._api.nearest import nearest_gds, nearest_orthogonal
 from gds_array._api.rotation import rotate
 from gds_array._api.sampling import random_orthogonal
@@ -17,7 +20,7 @@ from gds_array._api.unconstrained import from_unconstrained
 from gds_array._api.yang_baxter import kron_conjugate, scaled_swap, yang_baxter, yang_baxter_error
 from gds_array._dispatch.settings import use_kernels
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Errors",
@@ -36,7 +39,11 @@ __all__ = [
     "ones_basis",
     "ones_basis_from",
     "random_orthogonal",
+    "regular_hadamard",
+    "regular_hadamard_transform",
     "rotate",
+    "rotate_circulant",
+    "sample_with_moments",
     "scaled_swap",
     "symmetric_3x3",
     "symmetric_3x3_unstable",

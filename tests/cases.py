@@ -48,11 +48,13 @@ class Case:
     checks: bool = True  # False for the diagnostics, which never raise on values
     smooth: bool = True
     batched: bool = True
+    arrange: Callable | None = None  # from the arrays to the positional arguments, if those differ
 
     def __call__(self, *arrays, **options):
         """The results, always as a tuple."""
         named = dict(zip(self.arguments, arrays, strict=True))
-        positional = [named.pop(name) for name in self.arguments if name not in ("basis", "keep")]
+        positional = [named.pop(name) for name in self.arguments if name not in ("basis", "keep", "factor")]
+        positional = self.arrange(*positional) if self.arrange else positional
         result = self.function(*positional, **named, **self.options, **options)
         return tuple(result) if isinstance(result, tuple) else (result,)
 
@@ -106,6 +108,28 @@ CASES = {
     "rotate-tall": Case(
         gds.rotate, {"x": normal(35, 2), "keep": normal(35, 1)}, {"rng": 0, "size": 2}, batched=False
     ),
+    "regular_hadamard_transform": Case(gds.regular_hadamard_transform, {"x": normal(64)}),
+    "kron_apply": Case(
+        gds.linalg.kron_apply,
+        {"x": normal(18), "factors[0]": normal(2, 3), "factors[1]": normal(9, 6)},
+        arrange=lambda x, *factors: (factors, x),
+    ),
+    "rotate_circulant": Case(gds.rotate_circulant, {"x": normal(6, 2)}, {"rng": 0}, batched=False),
+    "sample_with_moments": Case(
+        gds.sample_with_moments,
+        {"mean": normal(2), "cov": lambda rng: np.cov(rng.normal(size=(2, 9)))},
+        {"rng": 0, "size": 2},
+        integers=([1, 2], [[2, 1], [1, 3]]),
+        batched=False,
+        arrange=lambda *arrays: (20, *arrays),
+    ),
+    "sample_with_moments-factor": Case(
+        gds.sample_with_moments,
+        {"mean": normal(2), "factor": normal(2, 4)},
+        {"rng": 0},
+        batched=False,
+        arrange=lambda mean: (3, mean),
+    ),
 }
 
 
@@ -126,8 +150,10 @@ MAKERS = {
     "small": lambda **options: gds.random_orthogonal(4, 3, rng=0, **options),
     "blocked": lambda **options: gds.random_orthogonal(20, 3, rng=0, **options),
     "max_angle": lambda **options: gds.random_orthogonal(5, 3, rng=0, max_angle=1, **options),
+    "regular_hadamard": lambda **options: gds.regular_hadamard(16, **options),
     "ones_basis": lambda **options: gds.ones_basis(5, **options),
 }
 
 
 GOLDEN = json.loads((Path(__file__).parent / "golden" / "seeds.json").read_text())
+GOLDEN_2 = json.loads((Path(__file__).parent / "golden" / "seeds-0.2.json").read_text())

@@ -1,8 +1,9 @@
-"""The sequence, written from docs/reproducibility.md with Python integers and dense matrices."""
+"""The frozen results, written from the manual's text with Python integers and dense matrices."""
 
 import math
 
 import numpy as np
+from scipy import linalg
 
 MASK = 2**32 - 1
 
@@ -66,3 +67,57 @@ def from_unconstrained(x):
     for j in range(n - 2):
         block = block @ reflector(vectors[:, j])
     return u @ (block * np.where(np.arange(n - 1) < n - 2, -1, 1)) @ u.T + 1 / n
+
+
+def polar(x):
+    u, _, vt = np.linalg.svd(x, full_matrices=False)
+    return u @ vt
+
+
+def root(square):
+    values, vectors = np.linalg.eigh(square)
+    return (vectors * np.sqrt(values * (values > 1e-13 * values[-1]))) @ vectors.T
+
+
+def frame(n, m, known, seed, position):
+    g = normals(subkey(seed, position), 0, n * m).reshape(n, m)
+    q, r = np.linalg.qr(g - known @ (known.T @ g))
+    return q * np.sign(r.diagonal())
+
+
+def rotate(x, keep, seed, position=0):
+    (n, k), p = x.shape, keep.shape[1]
+    known = linalg.orth(np.c_[np.ones(n), keep])
+    fixed = known @ (known.T @ x)
+    if n - p > 32 and 4 * k <= n - p:
+        lengths = np.linalg.norm(x - x.mean(0), axis=0)
+        scaled = (x - fixed) / np.where(lengths > 0, lengths, 1)
+        return fixed + frame(n, k, known, seed, position) @ root(scaled.T @ scaled) * lengths
+    free = linalg.null_space(known.T)
+    return fixed + free @ polar(free.T @ matrix(n, seed, position) @ free) @ free.T @ x
+
+
+def circulant_eigenvalues(n, seed, position=0):
+    key = subkey(seed, position)
+    z = normals(key, 0, (n - 1) // 2 * 2)
+    phases = np.exp(1j * np.arctan2(z[1::2], z[::2]))
+    return np.r_[1, phases, [(-1) ** (key[0] & 1)] * (1 - n % 2), phases[::-1].conj()]
+
+
+def circulant(n, seed, position=0):
+    fourier = np.exp(-2j * np.pi * np.outer(range(n), range(n)) / n)
+    return (fourier.conj() * circulant_eigenvalues(n, seed, position) @ fourier / n).real
+
+
+def sample(n, mean, seed, position=0, cov=None, factor=None, ddof=1):
+    if cov is None:
+        rows = factor / np.linalg.norm(factor, axis=1, keepdims=True)
+        s, t = root(rows.T @ rows), factor.T
+    else:
+        deviations = np.sqrt(cov.diagonal())
+        s = root(cov / np.outer(deviations, deviations))
+        t = s * deviations
+    if len(t) > n - 1:
+        probes = np.array([normals(subkey(0, i), 0, len(t)) for i in range(n - 1)])
+        t = polar(probes @ s) @ t
+    return mean + math.sqrt(n - ddof) * frame(n, len(t), np.full((n, 1), n**-0.5), seed, position) @ t

@@ -168,8 +168,9 @@ def tf32(pretend):
     torch.set_float32_matmul_precision("highest")
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if "keep" not in CASES[name].arguments])
+@pytest.mark.parametrize("name", [name for name in CASES if not {"keep", "cov"} & set(CASES[name].arguments)])
 def test_tf32_costs_no_accuracy_and_no_float64(tf32, name):
+    """A design and a covariance are factored in float64 anyway."""
     with Tf32() as mode:
         found = CASES[name](*singles(CASES[name].inputs()))
     same(found, CASES[name](*CASES[name].inputs()), 2e-5)

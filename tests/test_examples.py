@@ -5,6 +5,8 @@ import optional
 import pytest
 from optional import torch
 
+import gds_array as gds
+
 optional.require("matplotlib", "torch")
 
 from matplotlib import pyplot as plt
@@ -24,8 +26,29 @@ def test_filter_beats_its_observations(plot):
 
 
 def test_scenarios_keep_the_moments(plot):
-    drift = return_scenarios.main(plot, count=50)
-    assert drift["rotation"] < 1e-15 < 1e-3 < drift["bootstrap"]
+    drift, memory = return_scenarios.main(plot, count=50)
+    assert max(drift["rotation"], drift["circulant rotation"]) < 1e-15 < 1e-3 < drift["bootstrap"]
+    assert abs(memory["circulant rotation"]) < 1e-14 < 0.2 < abs(memory["rotation"])
+
+
+def test_rotations_change_a_model_only_through_its_rounding(plot):
+    transformers = optional.load("transformers")
+    torch.manual_seed(0)
+    sizes = transformers.GPT2Config(
+        vocab_size=50, n_embd=64, n_layer=2, n_head=2, bos_token_id=0, eos_token_id=0
+    )
+    model, tokens = transformers.GPT2LMHeadModel(sizes).eval(), torch.randint(50, (1, 40))
+    from examples import quantisation
+
+    exact, results = quantisation.compare(model, tokens, plot, widths=(3, 20), group=16)
+    assert all(found[20] == pytest.approx(exact, rel=1e-5) != found[3] for found in results.values())
+    with torch.no_grad():
+        layer, x = model.transformer.h[0].mlp.c_fc, torch.randn(40, 64) + 50 * torch.eye(64)[7]
+        plain, turned = (
+            (quantisation.quantised(layer, rotate, 4)(x) - layer(x)).norm()
+            for rotate in (lambda x: x, gds.regular_hadamard_transform)
+        )
+    assert turned < plain
 
 
 def test_rotation_test_is_uniform_and_agrees_with_the_f_test(plot):

@@ -154,6 +154,8 @@ def test_a_pickled_parametrization():
 
 @pytest.mark.parametrize("module", ["gds_array.nn.torch", "gds_array._draw_op"])
 def test_an_exported_program_in_a_new_process(tmp_path, module):
+    if torch.__version__ < "2.13":
+        pytest.skip("torch cannot load a program that a newer release exported")
     torch.save(
         [torch.tensor(table(shape), dtype=torch.float32) for shape in [(5, 3), (40, 2)]], tmp_path / "x"
     )

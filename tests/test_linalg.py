@@ -1,12 +1,14 @@
 """`gds.linalg` against LAPACK, NumPy and SciPy."""
 
+import functools
+
 import numpy as np
 import pytest
 from backends import host
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
-from optional import torch
+from optional import da, torch
 from scipy import linalg
 
 import gds_array as gds
@@ -89,3 +91,45 @@ def test_qr_of_many_tiles_equals_lapack(b, shape):
     )
     b.close(host(q)[0, :3], expected.Q[0, :3])
     b.close(host(q) @ (host(r) / scales), x, 200)
+
+
+@pytest.mark.parametrize(
+    "shapes",
+    [[(3, 2)], [(2, 2)] * 6, [(5, 7), (1, 3), (9, 2)], [(20, 3), (2, 20)], [(0, 2), (3, 3)], [(2, 0)]],
+    ids=str,
+)
+@pytest.mark.parametrize("axis", [0, 1, -1])
+def test_kron_apply_equals_the_formed_product(b, shapes, axis):
+    factors = [RNG(i).normal(size=shape) / 2 for i, shape in enumerate(shapes)]
+    whole = functools.reduce(np.kron, factors)
+    x = RNG(9).normal(size=(2, 3, whole.shape[1]))
+    found = gds.linalg.kron_apply([b.array(f) for f in factors], b.array(np.moveaxis(x, -1, axis)), axis=axis)
+    b.close(found, np.moveaxis(x @ whole.T, -1, axis), 300)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, da.from_array], ids=["numpy", "dask"])
+def test_kron_apply_broadcasts_the_factors_batch_with_the_other_axes(convert):
+    a, c, x = (RNG(0).normal(size=shape) for shape in [(4, 1, 5, 2), (3, 6, 7), (14, 3)])
+    expected = np.einsum("sij,tkl,jlt->sikt", a[:, 0], c, x.reshape(2, 7, 3)).reshape(4, 30, 3)
+    np.testing.assert_allclose(gds.linalg.kron_apply([a, c], convert(x), axis=0), expected, atol=1e-13)
+
+
+def test_kron_apply_shrinks_before_it_grows():
+    """The other order would need 10^12 entries."""
+    ones = np.ones((10**6, 1))
+    np.testing.assert_array_equal(gds.linalg.kron_apply([ones, ones.T], ones[:, 0]), 10**6 * ones[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("factors", "message"),
+    [
+        ([np.eye(2), np.eye(2)], r"product is the length of axis 0 of x, 6, got \[2, 2\]"),
+        ([], "at least one matrix"),
+        (np.eye(6), "must be a list of matrices"),
+        ([np.ones(6)], r"factors\[0\] must have shape \(\.\.\., m, n\)"),
+        ([np.ones((10**7, 2)), np.ones((10**7, 3))], "needs .* GB"),
+    ],
+)
+def test_kron_apply_refusals(factors, message):
+    with pytest.raises((TypeError, ValueError, MemoryError), match=message):
+        gds.linalg.kron_apply(factors, np.ones(6))

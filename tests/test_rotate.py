@@ -92,6 +92,16 @@ def test_the_dense_route_applies_the_seeds_matrices_along_any_axis(b):
     b.close(gds.rotate(b.array(x), (2, 2), axis=-2, rng=9), np.einsum("stij,ajb->staib", a, x))
 
 
+@pytest.mark.parametrize(
+    ("n", "k", "p"),
+    [(7, 3, 2), (32, 1, 0), (33, 8, 0), (33, 9, 0), (36, 2, 3), (36, 2, 4), (50, 20, 2), (200, 40, 2)],
+)
+def test_follows_the_specification(b, path, n, k, p):
+    x, keep = RNG(0).normal(size=(n, k)) * np.arange(1, k + 1) / k + 1, RNG(1).normal(size=(n, p))
+    found = gds.rotate(b.array(x), 2, keep=b.array(keep) if p else None, rng=9, start=4)
+    b.close(found, [specification.rotate(x, keep, 9, position) for position in (4, 5)], 1000)
+
+
 @pytest.mark.parametrize("case", GOLDEN["rotate"], ids=lambda case: f"{case['shape']}-{case['keep']}")
 def test_golden_rotations(b, case):
     rows, columns = case["shape"]

@@ -16,7 +16,7 @@ import gds_array as gds
 def test_the_table_holds_every_public_function():
     public = {getattr(module, name) for module in (gds, gds.linalg) for name in module.__all__}
     without_arrays = {gds.linalg, gds.nn, gds.use_kernels, gds.ones_basis, gds.random_orthogonal}
-    without_arrays |= {gds.Errors, gds.linalg.QR}
+    without_arrays |= {gds.regular_hadamard, gds.Errors, gds.linalg.QR}
     assert public - without_arrays == {case.function for case in CASES.values()}
 
 
@@ -125,7 +125,7 @@ def test_refuses_what_it_would_have_to_cast(case):
                 case(*values[:i], value, *values[i + 1 :])
     if len(values) > 1:
         with pytest.raises(TypeError, match="must come from the same library"):
-            case(values[0], torch.asarray(values[1]))
+            case(*values[:-1], torch.asarray(values[-1]))
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.inputs()[0].ndim > 0])
@@ -163,7 +163,7 @@ def test_refuses_at_once_what_cannot_fit(case):
 @pytest.mark.parametrize("batch", [(), (3, 2)], ids=str)
 def test_dask_arrays_stay_lazy(case, batch):
     values = case.inputs(*batch) if case.batched else case.inputs()
-    arrays = [da.from_array(value, chunks=2 if case.batched else (-1, 1)) for value in values]
+    arrays = [da.from_array(value, chunks=2 if case.batched else (-1, 1)[-value.ndim :]) for value in values]
 
     def forbidden(*_, **__):
         raise AssertionError("computed too early")

@@ -79,7 +79,7 @@ def test_every_function_takes_explicit_mesh_axes(name, staged):
         jax.make_mesh((2,), ("a",), (jax.sharding.AxisType.Explicit,), devices=jax.devices("cpu")[:2]),
     )
     values = case.inputs(4) if case.batched else case.inputs()
-    spec = PartitionSpec("a") if case.batched else PartitionSpec(None, "a")
+    spec = PartitionSpec("a") if case.batched else PartitionSpec(*(None, "a")[-values[0].ndim :])
     arrays = [
         jax.device_put(x, NamedSharding(mesh, PartitionSpec() if i else spec)) for i, x in enumerate(values)
     ]

@@ -183,6 +183,7 @@ dist.destroy_process_group()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="its FSDP2 does not run on a CPU")
 def test_two_ranks_of_fsdp_and_ddp(tmp_path):
     env = {**os.environ, "GLOO_SOCKET_IFNAME": "lo"}
     ranks = [

@@ -5,9 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.calls import drawing, matrices, rotating
-
-GROUPS = {"drawing": drawing.races, "rotating": rotating.races, "matrices": matrices.races}
+from benchmarks.calls import drawing, matrices, rotating, transforms
 
 
 def equal_to(expected):
@@ -21,8 +19,8 @@ def equal_to(expected):
 
 
 def rows(args):
-    for races in GROUPS.values():
-        for call, peer, ours, theirs, check in races(args.quick):
+    for group in (drawing, rotating, transforms, matrices):
+        for call, peer, ours, theirs, check in group.races(args.quick):
             if args.only not in call:
                 continue
             _, seconds = harness.race(

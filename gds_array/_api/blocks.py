@@ -60,7 +60,7 @@ def ones_basis(
     remedy = "leave out basis=, which applies it without forming it"
     # Dask makes it in one chunk, on a host.
     memory.require_room(HOST if backend.lazy else backend, (n, n), backend.result, remedy)
-    return makers.ones_basis(backend, n)
+    return makers.fixed_matrix(backend, bases.dense, n)
 
 
 @overload

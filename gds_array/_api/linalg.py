@@ -1,13 +1,17 @@
 """The functions of `gds_array.linalg`."""
 
+import functools
+import math
+from collections.abc import Sequence
 from typing import Generic, NamedTuple, overload
 
+from gds_array._arguments import memory, operands, scalars
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import MATRICES, Operand
 from gds_array._core import assembly
-from gds_array._dispatch import paths
+from gds_array._dispatch import paths, transforms
 from gds_array._dispatch.entry import entry
-from gds_array._typing import A, A_co, Array, ArrayOf, Data, HostData, NumPyArray, Plain
+from gds_array._typing import A, A_co, Array, ArrayOf, Data, HostData, Integer, NumPyArray, Plain
 
 
 class QR(NamedTuple, Generic[A_co]):
@@ -115,3 +119,74 @@ def _block_diag(call: Call, *blocks: Array) -> Array:
     rows, columns = ([block.shape[axis] for block in blocks] for axis in (-2, -1))
     call.require_room(sum(rows), sum(columns))
     return call.finish(call.backend.run(assembly.block_diagonal, *blocks, batch=call.batch))
+
+
+@overload
+def kron_apply(
+    factors: Sequence[HostData], x: HostData, *, axis: Integer = ..., check: bool = ...
+) -> NumPyArray: ...
+@overload
+def kron_apply(
+    factors: Sequence[ArrayOf[A] | Plain], x: ArrayOf[A] | Plain, *, axis: Integer = ..., check: bool = ...
+) -> A: ...
+def kron_apply(factors: Sequence[Data], x: Data, *, axis: Integer = -1, check: bool = True) -> Array:
+    """Apply the Kronecker product of some matrices along an axis, without forming it.
+
+    >>> a, b, x = np.array([[1, 2]]), np.array([[0, 1], [1, 0]]), np.arange(4)
+    >>> np.array_equal(gds.linalg.kron_apply([a, b], x), np.kron(a, b) @ x)
+    True
+
+    For square factors, an entry costs the sum of their orders, and not their product.
+
+    Args:
+        factors: A list of matrices, square or not, of shapes `(..., m_i, n_i)`. Any batch axes
+            broadcast with the other axes of `x`.
+        x: The data, whose axis has the product of the n_i as its length.
+        axis: That axis.
+        check: Whether to check values.
+
+    Returns:
+        The shape of `x`, with the product of the m_i along the axis.
+    """
+    if not isinstance(factors, (list, tuple)):
+        raise TypeError(f"factors must be a list of matrices, got {type(factors).__name__}")
+    if not factors:
+        raise ValueError("factors must hold at least one matrix, got none")
+    return _kron_apply(x, *factors, axis=axis, check=check)
+
+
+def _named(factors: Sequence[Array]) -> dict[str, Array]:
+    return {f"factors[{i}]": factor for i, factor in enumerate(factors)}
+
+
+def _kron_apply_chunks(x: Array, *factors: Array, axis: int, check: bool) -> Array:
+    from gds_array._dispatch import dask
+
+    function = functools.partial(_kron_apply, axis=-1, check=check)
+    return dask.along_axis(function, x, scalars.axis(axis, "x", x.shape), _named(factors))
+
+
+@entry(
+    x=Operand(None, checks_itself=True),
+    factors=Operand(2, repeated=True, checks_itself=True),
+    on_dask=_kron_apply_chunks,
+)
+def _kron_apply(call: Call, x: Array, *factors: Array, axis: int) -> Array:
+    backend, shape = call.backend, tuple(x.shape)
+    axis, lengths = scalars.axis(axis, "x", shape), [factor.shape[-1] for factor in factors]
+    if math.prod(lengths) != shape[axis]:
+        raise ValueError(
+            f"factors must have numbers of columns whose product is the length of axis {axis} of x, "
+            f"{shape[axis]}, got {lengths}"
+        )
+    batches = {name: tuple(factor.shape[:-2]) for name, factor in _named(factors).items()}
+    others = operands.broadcast({"x": shape[:axis] + shape[axis + 1 :], **batches})
+    split = len(others) - (len(shape) - 1 - axis)
+    result = (*others[:split], math.prod([factor.shape[-2] for factor in factors]), *others[split:])
+    memory.require_room(backend, result, backend.result)
+    for name, array in {"x": x, **_named(factors)}.items():
+        if array is not x or backend.is_readable(x):  # if traced, a bad entry of x spoils only its own vector
+            call.require_finite(name, array, None)
+    if 0 in result or 0 in shape:
+        return call.finish(backend.zeros(result) + backend.xp.sum(x) * 0, 0)  # the sum gives it a gradient
+    return call.finish(transforms.kron_apply(backend, x, factors, axis), 0)

@@ -11,7 +11,7 @@ from gds_array._arguments.operands import Operand
 from gds_array._backends import registry
 from gds_array._backends.operations import EPS
 from gds_array._core import design, frames
-from gds_array._core.sequence import Stretch
+from gds_array._core.sequence import MOST_NORMALS, Stretch
 from gds_array._dispatch import rotation
 from gds_array._dispatch.entry import entry
 from gds_array._typing import (
@@ -30,8 +30,6 @@ from gds_array._typing import (
 )
 
 _KEEP = Operand(None, optional=True, sets_dtype=False, uncast=True, shiftable=True, checks_itself=True)
-_MOST_TALL_ENTRIES = 2**32  # a stream's counter is one word
-_FEWER_COPIES = "ask for fewer copies at a time, or pass a Dask array"
 
 
 @overload
@@ -97,7 +95,7 @@ def rotate(
         UserWarning: If `keep` leaves nothing to rotate, or has the pandas labels of `x` in another order.
     """
     if keep is not None:
-        doubts.compare_labels(x, keep, axis)
+        doubts.compare_labels("x", x, axis, "keep", keep)
     return _rotate(x, keep, size=scalars.batch_shape(size), axis=axis, rng=rng, start=start, check=check)
 
 
@@ -166,7 +164,7 @@ def _rotate(
     kept = _kept_columns(keep, n, axis)
     if tall is None:
         tall = frames.is_tall(n, entries, kept)
-    memory.require_room(backend, size + shape, call.backend.result, _FEWER_COPIES)
+    memory.require_room(backend, size + shape, call.backend.result, memory.FEWER_COPIES)
     is_empty = entries == 0 or 0 in size
     # NaN or infinity spoils a whole column of a product, so one row of it can stand for a large x.
     check_after = backend.is_readable(x) and entries > _tuning.WITNESS_ENTRIES and not (tall or is_empty)
@@ -177,12 +175,10 @@ def _rotate(
     stretch = Stretch(keys.key_for(backend, rng), position, size)
     if is_empty:
         return call.finish(backend.zeros(size + shape) + x, 0)
-    if tall and entries >= _MOST_TALL_ENTRIES:
+    if tall and entries >= MOST_NORMALS:
         raise ValueError(f"x must have fewer than 2**32 entries when it is tall, got {entries}")
     copies = rotation.rotate(backend, x, axis, k, stretch, tall)
     if check_after:
         first_row = (0,) * len(size) + (slice(None),) * axis + (0, ...)
         call.require_finite("x", x, None, witness=copies[first_row])
-    return call.finish(
-        copies if isinstance(position, int) else keys.spoil_negative(backend, start, copies), 0
-    )
+    return call.finish(keys.spoil_negative(backend, start, position, copies), 0)

@@ -121,4 +121,4 @@ def random_orthogonal(
         raise ValueError(f"n must be at most {LARGEST_N}, got {n}")
     position = keys.position_for(backend, start, shape)
     a = makers.random_matrices(backend, Stretch(keys.key_for(backend, rng), position, shape), item, max_angle)
-    return a if isinstance(position, int) else keys.spoil_negative(backend, start, a)
+    return keys.spoil_negative(backend, start, position, a)

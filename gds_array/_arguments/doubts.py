@@ -14,14 +14,15 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-def compare_labels(x: Any, keep: Any, axis: Any) -> None:
-    """pandas would align a table and a design by label, whereas their rows pair by position here."""
-    if not (hasattr(x, "iloc") and hasattr(keep, "iloc")) or axis not in range(-x.ndim, x.ndim):
+def compare_labels(name: str, x: Any, axis: Any, other_name: str, other: Any) -> None:
+    """pandas would align an axis of `x` with the rows of `other` by label. Here they pair by position."""
+    if not (hasattr(x, "iloc") and hasattr(other, "iloc")) or axis not in range(-x.ndim, x.ndim):
         return
     labels = x.axes[axis]
-    if not labels.equals(keep.index) and collections.Counter(labels) == collections.Counter(keep.index):
-        name = "index" if axis % x.ndim == 0 else "columns"
+    if not labels.equals(other.index) and collections.Counter(labels) == collections.Counter(other.index):
+        own = f"{name}.{'index' if axis % x.ndim == 0 else 'columns'}"
+        remedy = f"{other_name}.loc[{own}, {own}]" if other_name == "cov" else f"{other_name}.loc[{own}]"
         warn(
-            f"the index of keep has the labels of x.{name} in another order, but rows are paired by "
-            f"position; pass keep.loc[x.{name}] to pair them by label, or keep.to_numpy() to say so"
+            f"the index of {other_name} has the labels of {own} in another order, but rows are paired by "
+            f"position; pass {remedy} to pair them by label, or {other_name}.to_numpy() to say so"
         )

@@ -33,6 +33,12 @@ def _from_seed(seed: Any) -> Key:
     return high << 32 | low
 
 
+def repeats(rng: Any) -> bool:
+    """Whether `rng` gives the same key on every call."""
+    owner = registry.owner_of_generator(rng)
+    return rng is not None and (owner is None or not owner.has_stateful_generators)
+
+
 def key_for(backend: Backend, rng: Any) -> Key:
     """The key for a draw on `backend`. A stateful generator advances."""
     owner = registry.owner_of_generator(rng)
@@ -73,6 +79,6 @@ def position_for(backend: Backend, start: Any, size: Shape) -> Any:
     return start
 
 
-def spoil_negative(backend: Backend, start: Any, result: Array) -> Array:
+def spoil_negative(backend: Backend, start: Any, position: Any, result: Array) -> Array:
     """NaN for a traced `start` that is negative, as for any bad value under tracing."""
-    return backend.xp.where(start < 0, math.nan, result)
+    return result if isinstance(position, int) else backend.xp.where(start < 0, math.nan, result)

@@ -8,6 +8,7 @@ from gds_array._backends.base import Backend
 from gds_array._typing import Shape
 
 _ITEMSIZE = {"float64": 8, "float32": 4, "float16": 2, "bfloat16": 2}
+FEWER_COPIES = "ask for fewer copies at a time, or pass a Dask array"
 SMALLER_BATCH = "work on a smaller batch at a time, or pass a Dask array"
 
 

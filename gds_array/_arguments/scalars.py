@@ -10,11 +10,11 @@ from gds_array._typing import Shape
 
 def rank(value: Any) -> int:
     # torch.compile cannot look for an attribute of a number that has changed between calls.
-    return 0 if isinstance(value, int | float) else getattr(value, "ndim", 0)
+    return 0 if isinstance(value, (int, float)) else getattr(value, "ndim", 0)
 
 
 def _as_integer(name: str, value: Any) -> int:
-    if isinstance(value, bool | np.bool_):
+    if isinstance(value, (bool, np.bool_)):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     try:
         return value if isinstance(value, int) else operator.index(value)
@@ -33,7 +33,7 @@ def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
 
 def real(name: str, value: Any, low: float, high: float, interval: str) -> float:
     if type(value) not in (int, float) and (
-        isinstance(value, bool | str | bytes | complex)
+        isinstance(value, (bool, str, bytes, complex))
         or rank(value) > 0
         or not hasattr(type(value), "__float__")
     ):
@@ -50,7 +50,7 @@ def real(name: str, value: Any, low: float, high: float, interval: str) -> float
 def batch_shape(size: Any) -> Shape:
     if size is None:
         return ()
-    lengths = size if isinstance(size, tuple | list) or rank(size) == 1 else (size,)
+    lengths = size if isinstance(size, (tuple, list)) or rank(size) == 1 else (size,)
     return tuple(integer("size", length, 0) for length in lengths)
 
 

@@ -109,7 +109,7 @@ class Execution(Operations):
         return True
 
     def is_plain_but_for_gradient(self, _x: Array) -> bool:
-        """Whether only a backward pass keeps an array from being plain. `with_gradient` can take it."""
+        """Whether only a backward pass keeps an array from being plain. The next two take it."""
         return False
 
     def with_gradient(self, x: Array, forward: Step, backward: Step, portable: Step) -> Array:
@@ -117,6 +117,10 @@ class Execution(Operations):
 
         Either may be a kernel. `portable`, the twin of `forward`, serves second derivatives and tracers.
         """
+        raise NotImplementedError
+
+    def with_own_transpose(self, x: Array, function: Callable[[Array], Array]) -> Array:
+        """`function(x)` for a symmetric linear one, which is its own backward pass. It takes any array."""
         raise NotImplementedError
 
     def total_is_finite(self, x: Array) -> bool:
@@ -147,6 +151,13 @@ class Execution(Operations):
     def to_numpy(self, x: Array) -> Array:
         """An array as NumPy's, without a copy if it is in host memory."""
         return np.asarray(x)
+
+    def to_bits(self, x: Array) -> Array:
+        """`to_numpy` for an array in the result's dtype, which NumPy may know only as integers."""
+        return self.to_numpy(x)
+
+    def from_bits(self, array: Array) -> Array:
+        return self.from_numpy(array)
 
     def cuda_index(self) -> int:
         """The number of the CUDA device."""

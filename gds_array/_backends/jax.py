@@ -269,7 +269,8 @@ class Jax(Backend):
 
     def total_is_finite(self, x: Array) -> bool:
         if self.on_cpu and self.is_plain(x):
-            return HOST.total_is_finite(np.asarray(x))
+            with HOST.scope():
+                return HOST.total_is_finite(np.asarray(x))
         return super().total_is_finite(x)
 
     def all_true(self, flags: Array) -> bool:

@@ -62,6 +62,11 @@ class NumPy(Backend):
     def dots(self, a: Array, b: Array) -> Array:
         return np.vecdot(a, b) if self.on_cpu else super().dots(a, b)
 
+    def move_axis(self, x: Array, source: int, destination: int) -> Array:
+        order = list(range(x.ndim))  # `moveaxis` takes several times as long over its checks
+        order.insert(destination % x.ndim, order.pop(source))
+        return x.transpose(order)
+
     def set_in_rows(self, x: Array, columns: Array, values: Array) -> Array:
         x[..., self.xp.arange(len(columns)), columns] = values
         return x

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import array_api_compat.torch
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 
 from gds_array import _tuning
-from gds_array._backends import tf32, torch_modes
+from gds_array._backends import tf32, torch_gradients, torch_modes
 from gds_array._backends.base import Backend
 from gds_array._backends.execution import Mode, Step
 from gds_array._backends.operations import EPS
@@ -30,31 +31,6 @@ def _lowers_float32(kind: str) -> bool:
 
 # What `torch.compiler.assume_constant_result` does, without its second of imports.
 _lowers_float32._dynamo_marked_constant = True  # type: ignore[attr-defined]
-
-
-class _OwnGradient(torch.autograd.Function):
-    """See `Execution.with_gradient`."""
-
-    @staticmethod
-    def forward(context: Any, x: Array, backend: "Torch", forward: Step, *others: Step) -> Array:
-        context.save_for_backward(x)
-        context.backend, context.steps = backend, others
-        result = forward(backend, x)
-        return result.detach() if result._is_view() else result  # or it could not be changed in place
-
-    @staticmethod
-    def backward(context: Any, slopes: Array) -> tuple[Array, ...]:  # type: ignore[override]
-        (x,), (backward, portable) = context.saved_tensors, context.steps
-        backend = Torch.of({"x": x, "slopes": slopes}).using(context.backend.result)
-        with backend.scope():
-            if backend.mode == "eager" and backend.is_plain(x) and backend.is_plain(slopes):
-                return backward(backend, x, slopes), None, None, None, None
-            # A second derivative is wanted, or something follows this pass.
-            is_recorded = torch.is_grad_enabled()
-            with torch.enable_grad():
-                x = x.view_as(x) if is_recorded else x.detach().requires_grad_()  # so that no hook of x runs
-                (gradient,) = torch.autograd.grad(portable(backend, x), x, slopes, create_graph=is_recorded)
-            return gradient, None, None, None, None
 
 
 class Torch(Backend):
@@ -271,7 +247,10 @@ class Torch(Backend):
         )
 
     def with_gradient(self, x: Array, forward: Step, backward: Step, portable: Step) -> Array:
-        return _OwnGradient.apply(x, self, forward, backward, portable)
+        return torch_gradients.OwnGradient.apply(x, self, forward, backward, portable)
+
+    def with_own_transpose(self, x: Array, function: Callable[[Array], Array]) -> Array:
+        return torch_gradients.OwnTranspose.apply(x, function)
 
     def total_is_finite(self, x: Array) -> bool:
         return math.isfinite(x.detach().sum().item())
@@ -293,6 +272,16 @@ class Torch(Backend):
 
     def to_numpy(self, x: Array) -> Array:
         return x.numpy(force=True)
+
+    def to_bits(self, x: Array) -> Array:
+        return self.to_numpy(x.detach().resolve_neg().view(torch.int16) if self.result == "bfloat16" else x)
+
+    def from_bits(self, array: Array) -> Array:
+        return (
+            self.from_numpy(array).view(torch.bfloat16)
+            if self.result == "bfloat16"
+            else self.from_numpy(array)
+        )
 
     def cuda_index(self) -> int:
         return int(torch.cuda.current_device() if self.device.index is None else self.device.index)

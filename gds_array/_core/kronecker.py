@@ -3,9 +3,8 @@
 A matrix of order n^2 is a tensor with axes (i, j, k, l): row (i, j) and column (k, l).
 """
 
-from gds_array import _tuning
 from gds_array._backends.operations import Operations
-from gds_array._core import assembly, basis, linear, norms
+from gds_array._core import basis, factors, linear, norms
 from gds_array._typing import Array
 
 
@@ -45,13 +44,8 @@ def conjugate(ops: Operations, b: Array, p: Array) -> Array:
     p = p / norms.magnitude(ops, p, (-2, -1))  # the scale cancels, but its square could overflow
     rows, balanced, columns = _balance(ops, p)
     inverse = ops.inverse(balanced) / columns.mT / rows.mT
-    if n * n <= _tuning.FORMED_KRONECKER:
-        return ops.matmul(ops.matmul(assembly.kron(ops, p, p), b), assembly.kron(ops, inverse, inverse))
-    x = ops.matmul(p, _regroup(ops, b, 2, n, n**3))  # (..., i, jkl)
-    x = ops.matmul(p[..., None, :, :], _regroup(ops, x, 2, n, n, n * n))  # (..., i, j, kl)
-    x = ops.matmul(inverse.mT[..., None, :, :], _regroup(ops, x, 3, n * n, n, n))  # (..., ij, k, l)
-    x = ops.matmul(_regroup(ops, x, 3, n**3, n), inverse)  # (..., ijk, l)
-    return _regroup(ops, x, 2, n * n, n * n)
+    entries = factors.apply(ops, _regroup(ops, b, 2, n**4, 1), p, p, inverse.mT, inverse.mT, is_final=False)
+    return _regroup(ops, entries, 2, n * n, n * n)
 
 
 def conjugated_swap(ops: Operations, d: Array, p: Array, n: int) -> Array:

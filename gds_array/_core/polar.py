@@ -75,18 +75,24 @@ def _shortened(ops: Operations, x: Array) -> Array:
     return xp.concat(parts, axis=0)
 
 
+def root_from_svd(ops: Operations, s: Array, vt: Array, square: Array) -> Array:
+    """The symmetric root V diag(s) V'. Unless `square` is None, it has the derivatives of that one's root.
+
+    In the basis V the root is diag(s) + D, where (s_i + s_j) D + D D is the change in the square.
+    """
+    root = ops.eye(s.shape[-1]) * s
+    if square is not None:
+        weights = _over_sums(ops, s)
+        d = ops.matmul(ops.matmul(vt, square - ops.constant(square)), vt.mT) * weights
+        root = root + d - ops.matmul(d, d) * weights
+    return ops.matmul(ops.matmul(vt.mT, root), vt)
+
+
 def gram_root(ops: Operations, x: Array, differentiable: bool, by_blocks: bool) -> Array:
     """The symmetric square root of x'x for a tall x, without squaring its condition.
 
-    Unlike a triangular factor, it is continuous in x where the rank drops, so every
-    library finds the same one. In the SVD's basis the root is diag(s) + D, and squaring it
-    gives (s_i + s_j) D + D D = the change in x'x.
+    Unlike a triangular factor, it is continuous where the rank drops, so every library finds the same one.
     """
     fixed = ops.constant(x)
     _, s, vt = svd(ops, ops.triangular_factor(_shortened(ops, fixed) if by_blocks else fixed))
-    root = ops.eye(x.shape[-1]) * s
-    if differentiable:
-        weights, gram = _over_sums(ops, s), ops.matmul(x.mT, x)
-        d = ops.matmul(ops.matmul(vt, gram - ops.constant(gram)), vt.mT) * weights
-        root = root + d - ops.matmul(d, d) * weights
-    return ops.matmul(ops.matmul(vt.mT, root), vt)
+    return root_from_svd(ops, s, vt, ops.matmul(x.mT, x) if differentiable else None)

@@ -13,18 +13,18 @@ from gds_array._backends.operations import Operations
 from gds_array._typing import Array
 
 
-def _laid_out(ops: Operations, x: Array) -> Array:
+def laid_out(ops: Operations, x: Array) -> Array:
     """`x` in row-major order in memory. The standard has no call for that, but flattening forces it."""
     return ops.xp.reshape(ops.xp.reshape(x, (-1,)), x.shape)
 
 
 def batch_last(ops: Operations, x: Array) -> Array:
     """(count, rows, columns) as (rows, columns, count)."""
-    return _laid_out(ops, ops.xp.permute_dims(x, (1, 2, 0)))
+    return laid_out(ops, ops.xp.permute_dims(x, (1, 2, 0)))
 
 
 def batch_first(ops: Operations, x: Array) -> Array:
-    return _laid_out(ops, ops.xp.permute_dims(x, (2, 0, 1)))
+    return laid_out(ops, ops.xp.permute_dims(x, (2, 0, 1)))
 
 
 def chain(ops: Operations, vectors: Sequence[Array], x: Array) -> Array:

@@ -6,6 +6,8 @@ from gds_array._typing import Array, Key, Shape
 
 #: The places of one matrix's normals must fit in an int32.
 LARGEST_N = 2**16
+#: A stream's counter is one word.
+MOST_NORMALS = 2**32
 
 
 class Stretch(NamedTuple):
@@ -25,7 +27,6 @@ class Matrices(NamedTuple):
     n: int
     det: int = 0
 
-    @property
     def shape(self) -> Shape:
         return self.n, self.n
 
@@ -35,7 +36,6 @@ class Normals(NamedTuple):
 
     length: int
 
-    @property
     def shape(self) -> Shape:
         return (self.length,)
 
@@ -50,7 +50,6 @@ class Panel(NamedTuple):
     longest: int
     width: int
 
-    @property
     def shape(self) -> Shape:
         return self.longest + 1, self.width
 
@@ -58,4 +57,5 @@ class Panel(NamedTuple):
 #: A panel's `longest` and `width` are multiples of this.
 PANEL_GRAIN = 8
 
+# Their `shape` is a method, since torch 2.6 cannot compile a tuple's property.
 Item = Matrices | Normals | Panel

@@ -74,7 +74,7 @@ def random_matrices(dtype: str, stretch: Stretch, item: Matrices, max_angle: flo
             f"size {size} needs {tasks:,} chunks, too many for a Dask graph; "
             "raise array.chunk-size, or use start="
         )
-    chunks = da.core.normalize_chunks((*steps, *item.shape), (*size, *item.shape))
+    chunks = da.core.normalize_chunks((*steps, *item.shape()), (*size, *item.shape()))
     task = functools.partial(_draw_chunk, stretch, item, max_angle, dtype, settings.kernels_enabled())
     return da.map_blocks(task, chunks=chunks, dtype=dtype, meta=_meta(len(chunks), dtype))
 
@@ -171,7 +171,7 @@ def _slab(function: Function, name: str, kernels: bool, *chunks: Array, block_in
 def map_chunks(function: Function, name: str, x: Array, others: list[Array], size: Shape) -> Array:
     """`function(chunk, *others)` on each chunk of `x`, adding leading axes `size`."""
     # A call on no data checks the dtypes now.
-    nothing = [None if other is None else np.empty(0, other.dtype) for other in others]
+    nothing = [None if other is None else _meta(other.ndim, other.dtype) for other in others]
     dtype = function(_meta(x.ndim, x.dtype), *nothing).dtype
     wholes = [None if other is None else other.rechunk(-1).to_delayed().item() for other in others]
     task = functools.partial(_slab, function, name, settings.kernels_enabled())
@@ -180,6 +180,20 @@ def map_chunks(function: Function, name: str, x: Array, others: list[Array], siz
     return da.map_blocks(
         task, x, *wholes, chunks=chunks, new_axis=new_axes, meta=_meta(len(chunks), dtype), dtype=dtype
     )
+
+
+def along_axis(function: Function, x: Array, axis: int, matrices: dict[str, Array]) -> Array:
+    """`function(x, *matrices)`, which works on x's last axis, along another. Its other axes are a batch."""
+    declared = {"x": operands.VECTORS, **dict.fromkeys(matrices, operands.MATRICES)}
+    result = _matrixwise(function, declared, {"x": da.moveaxis(x, axis, -1), **matrices})
+    return da.moveaxis(result, -1, axis - x.ndim)
+
+
+def in_whole_groups(x: Array, axis: int, group: int) -> Array:
+    """`x`, with chunks that split no group of that many entries along the axis."""
+    if all(length % group == 0 for length in x.chunks[axis]):
+        return x
+    return x.rechunk({axis: -(-max(x.chunks[axis]) // group) * group})
 
 
 def require_one_chunk(name: str, x: Array, axis: int) -> None:

@@ -24,7 +24,7 @@ from gds_array._core.sequence import Item, Stretch
 from gds_array._dispatch import portable
 from gds_array._typing import Array, Shape
 
-# From (stretches, 4), the words of each one's key and start, to (stretches, count, *item.shape).
+# From (stretches, 4), the words of each one's key and start, to (stretches, count, *item.shape()).
 _draw_p = Primitive("gds_array_draw")
 
 
@@ -37,7 +37,7 @@ class _Request(NamedTuple):
 
 def _abstract(words: Any, *, request: _Request) -> Any:
     return jax.core.ShapedArray(
-        (words.shape[0], request.length, *request.item.shape), np.dtype(request.dtype)
+        (words.shape[0], request.length, *request.item.shape()), np.dtype(request.dtype)
     )
 
 
@@ -48,7 +48,7 @@ def _at_once(words: Array, *, request: _Request) -> Array:
 
 def _mapped(operands: tuple[Array], axes: tuple[int], *, request: _Request) -> tuple[Array, int]:
     words = jnp.moveaxis(operands[0], axes[0], 0)  # (mapped, stretches, 4)
-    shape = (*words.shape[:2], request.length, *request.item.shape)
+    shape = (*words.shape[:2], request.length, *request.item.shape())
     if 0 in shape:
         return jnp.zeros(shape, request.dtype), 0
     return _draw_p.bind(words.reshape(-1, 4), request=request).reshape(shape), 0
@@ -63,7 +63,7 @@ def _subkeys(backend: Backend, words: Array, count: int) -> Array:
 
 def _by_kernel(backend: Backend, words: Array, request: _Request) -> Array:
     launch, (item, count, dtype), stretches = _kernels.load("cpu"), request, words.shape[0]
-    result = jax.ShapeDtypeStruct((stretches * count, *item.shape), dtype)
+    result = jax.ShapeDtypeStruct((stretches * count, *item.shape()), dtype)
 
     def from_positions(_context: Any, out: Any, operand: Any) -> None:
         key_high, key_low, high, low = np.asarray(operand)[0].tolist()
@@ -105,7 +105,7 @@ mlir.register_lowering(_draw_p, _lower)
 def _draw(backend: Backend, key: Array, start: Array, item: Item, size: Shape) -> Array:
     request = _Request(item, math.prod(size), backend.working)
     items = _draw_p.bind(jnp.concat([key, start])[None], request=request)
-    return backend.cast(items.reshape(*size, *item.shape), backend.result)
+    return backend.cast(items.reshape(*size, *item.shape()), backend.result)
 
 
 def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:

@@ -23,7 +23,7 @@ _MOST_OFFSETS = 2**32  # they are words
 @functools.lru_cache(maxsize=128)
 def _compiled(placement: Placement, dtype: str, size: Shape, item: Matrices, has_angle: bool) -> Any:
     """A function of the key's words, the start's words and `max_angle`."""
-    sharding, whole = placement.target, (*size, *item.shape)
+    sharding, whole = placement.target, (*size, *item.shape())
     local = sharding.shard_shape(whole)
     mesh_axes = (*sharding.spec, *[None] * len(whole))[: len(whole)]
     backend = Jax(jnp, Placement(None, placement.platform), "traced", dtype)
@@ -50,7 +50,7 @@ def _compiled(placement: Placement, dtype: str, size: Shape, item: Matrices, has
 
 
 def random_matrices(backend: Backend, stretch: Stretch, item: Matrices, max_angle: float | None) -> Array:
-    sharding, whole = backend.placement.target, (*stretch.size, *item.shape)
+    sharding, whole = backend.placement.target, (*stretch.size, *item.shape())
     if not isinstance(sharding, jax.sharding.NamedSharding):
         raise TypeError(f"device must be a NamedSharding to span several devices, got {sharding!r}")
     try:

@@ -1,8 +1,9 @@
 """Results that follow no array argument: made on one device, on several, or chunk by chunk."""
 
+from collections.abc import Callable
+
 from gds_array._backends.base import Backend
 from gds_array._backends.numpy import HOST
-from gds_array._core import basis
 from gds_array._core.sequence import Matrices, Stretch
 from gds_array._dispatch import draws, paths
 from gds_array._typing import Array
@@ -20,14 +21,15 @@ def random_matrices(backend: Backend, stretch: Stretch, item: Matrices, max_angl
     return backend.place(draws.matrices(backend, stretch, item, max_angle))
 
 
-def _host_ones_basis(n: int, dtype: str) -> Array:
-    return ones_basis(HOST.using(dtype), n)
+def _on_host(make: Callable[..., Array], n: int, dtype: str) -> Array:
+    return fixed_matrix(HOST.using(dtype), make, n)
 
 
-def ones_basis(backend: Backend, n: int) -> Array:
+def fixed_matrix(backend: Backend, make: Callable[..., Array], n: int) -> Array:
+    """`make(ops, n)`, which is n by n."""
     if paths.choose(backend) == "dask":
         from gds_array._dispatch import dask
 
-        return dask.one_chunk(_host_ones_basis, (n, backend.result), (n, n), backend.result)
+        return dask.one_chunk(_on_host, (make, n, backend.result), (n, n), backend.result)
     with backend.scope():
-        return backend.place(backend.cast(backend.run(basis.dense, n=n), backend.result))
+        return backend.place(backend.cast(backend.run(make, n=n), backend.result))

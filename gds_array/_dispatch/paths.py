@@ -56,7 +56,7 @@ def choose_for_draw(backend: Backend, item: Item, stretch: Stretch) -> Path:
 
 
 def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
-    """The items of a stretch, in shape `(*stretch.size, *item.shape)` and the result's dtype."""
+    """The items of a stretch, in shape `(*stretch.size, *item.shape())` and the result's dtype."""
     path = choose_for_draw(backend, item, stretch)
     if path == "kernel":
         return _kernels.load(backend.kernel_target).draw(backend, item, stretch)

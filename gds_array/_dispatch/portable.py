@@ -17,7 +17,7 @@ MOST_OFFSETS = 2**31  # they are int32 in torch
 _CONVERGED = 8  # roundings for each row
 
 
-def _tiled(
+def tiled(
     backend: Backend, function: Callable[[Array], tuple[Array, ...]], x: Array, axis: int = 0
 ) -> tuple[Array, ...]:
     """`function(x)`, over as much of `axis` at a time as suits the device."""
@@ -34,7 +34,7 @@ def _tiled(
 
 
 def _draws_at_once(backend: Backend, item: Item) -> int:
-    pairs = math.prod(item.shape) // (4 if isinstance(item, Matrices) else 2) + 1
+    pairs = math.prod(item.shape()) // (4 if isinstance(item, Matrices) else 2) + 1
     count = max(1, backend.tile // pairs)
     if not backend.on_cpu:
         return count
@@ -73,13 +73,13 @@ def from_subkeys(backend: Backend, subkeys: Array, item: Item) -> Array:
 
 
 def _draw(backend: Backend, key: Array, start: Array, offsets: Array, item: Item, size: Shape) -> Array:
-    if 0 in size or item.shape == (1, 1):
-        return backend.cast(backend.ones((*size, *item.shape)), backend.result)
+    if 0 in size or item.shape() == (1, 1):
+        return backend.cast(backend.ones((*size, *item.shape())), backend.result)
     if offsets is None:
         offsets = backend.arange(math.prod(size), dtype=backend.word)
     build, step = _builder(backend, item), _draws_at_once(backend, item)
     (items,) = backend.in_tiles(lambda part: build(stream.subkeys(backend, key, start, part)), offsets, step)
-    return backend.xp.reshape(items, (*size, *item.shape))
+    return backend.xp.reshape(items, (*size, *item.shape()))
 
 
 def as_words(backend: Backend, number: Any) -> Array:
@@ -91,7 +91,7 @@ def as_words(backend: Backend, number: Any) -> Array:
 def _pays_for_launches(backend: Backend, item: Item, stretch: Stretch) -> bool:
     """Whether finding a subkey on the host would save a third of the steps that an accelerator runs."""
     is_on_host = isinstance(stretch.key, int) and isinstance(stretch.start, int) and stretch.offsets is None
-    return is_on_host and not (backend.on_cpu or backend.fuses) and item.shape != (1, 1)
+    return is_on_host and not (backend.on_cpu or backend.fuses) and item.shape() != (1, 1)
 
 
 def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
@@ -104,7 +104,7 @@ def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
                 HOST, as_words(HOST, stretch.key), as_words(HOST, stretch.start), HOST.words([0])
             )
             items = from_subkeys(backend, backend.words([int(word[0]) for word in subkey])[None, :], item)
-            return backend.xp.reshape(items, (*stretch.size, *item.shape))
+            return backend.xp.reshape(items, (*stretch.size, *item.shape()))
         key, start = (as_words(backend, number) for number in (stretch.key, stretch.start))
         return backend.run(_draw, key, start, stretch.offsets, item=item, size=stretch.size)
 
@@ -129,7 +129,7 @@ def _qr_across_batch(backend: Backend, x: Array) -> tuple[Array, Array]:
     form = (
         householder.qr_entrywise if max(m, n) <= _largest_entrywise_qr(backend) else householder.qr_by_chain
     )
-    q, r = _tiled(backend, functools.partial(form, backend), xp.reshape(x, (-1, m, n)))
+    q, r = tiled(backend, functools.partial(form, backend), xp.reshape(x, (-1, m, n)))
     return xp.reshape(q, (*batch, m, min(m, n))), xp.reshape(r, (*batch, min(m, n), n))
 
 
@@ -186,7 +186,7 @@ def _chart(backend: Backend, x: Array) -> Array:
     in_bulk = not backend.fuses and count >= _tuning.ENTRYWISE_CHART_BULK_COUNT
     if n > (_tuning.ENTRYWISE_CHART_BULK if in_bulk else _tuning.ENTRYWISE_CHART):
         return chart.rotation_blocked(backend, x)
-    (a,) = _tiled(backend, functools.partial(chart.rotation_entrywise, backend), xp.reshape(x, (-1, n, n)))
+    (a,) = tiled(backend, functools.partial(chart.rotation_entrywise, backend), xp.reshape(x, (-1, n, n)))
     return xp.reshape(a, x.shape)
 
 
@@ -202,7 +202,7 @@ def chart_gradients(backend: Backend, x: Array, slopes: Array) -> Array:
 
 
 def _multiply(backend: Backend, a: Array, table: Array) -> Array:
-    (turned,) = _tiled(backend, lambda columns: (frames.multiply(backend, a, columns),), table, axis=-1)
+    (turned,) = tiled(backend, lambda columns: (frames.multiply(backend, a, columns),), table, axis=-1)
     return turned
 
 

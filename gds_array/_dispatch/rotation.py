@@ -4,44 +4,18 @@ Both take a table, (n, columns), and K or None, and return (count, n, columns).
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 from gds_array import _tuning
 from gds_array._backends.base import Backend
 from gds_array._core import frames
 from gds_array._core.sequence import LARGEST_N, PANEL_GRAIN, Matrices, Normals, Panel, Stretch
 from gds_array._dispatch import paths, portable
+from gds_array._dispatch.copies import in_parts, kernels_for
 from gds_array._typing import Array, Shape
-
-
-def in_parts(
-    backend: Backend, copies_of: Callable[[Stretch], Array], stretch: Stretch, entries: int
-) -> Array:
-    """The copies of a stretch, in flat parts that bound the `entries` held for each beside the result."""
-    key, start, size, _ = stretch
-    count, step = math.prod(size), max(1, _tuning.COPY_TILES * backend.tile // max(1, entries))
-    if backend.mode == "traced" or count <= step or not isinstance(start, int):
-        return copies_of(Stretch(key, start, (count,)))
-    parts = (copies_of(Stretch(key, start + i, (min(step, count - i),))) for i in range(0, count, step))
-    first = next(parts)
-    if not backend.assigns or backend.needs_derivative(first):
-        return backend.xp.concat([first, *parts], axis=0)
-    whole = backend.empty((count, *first.shape[1:]))
-    whole[:step] = first
-    for i, part in zip(range(step, count, step), parts, strict=True):
-        whole[i : i + step] = part
-    return whole
 
 
 def _width(k: Array) -> int:
     return 0 if k is None else int(k.shape[1])
-
-
-def _kernels(backend: Backend, stretch: Stretch, *reads: Array, suits: bool) -> Any:
-    """The CPU's launchers, if they are to serve a step that draws."""
-    is_on_host = isinstance(stretch.key, int) and isinstance(stretch.start, int)
-    return paths.cpu_kernels(backend, *[x for x in reads if x is not None], suits=suits and is_on_host)
 
 
 # The tall route.
@@ -50,7 +24,8 @@ def _kernels(backend: Backend, stretch: Stretch, *reads: Array, suits: bool) -> 
 def tall_copies(backend: Backend, stretch: Stretch, n: int, fixed: Array, t: Array, k: Array) -> Array:
     """`frames.scatter`, on the normals of a stretch."""
     rank = int(t.shape[0])
-    kernels = _kernels(backend, stretch, fixed, t, k, suits=rank + _width(k) <= _tuning.KERNEL_SCATTER)
+    suits = max(rank + _width(k), t.shape[1]) <= _tuning.KERNEL_SCATTER
+    kernels = kernels_for(backend, stretch, fixed, t, k, suits=suits)
     if kernels is not None:
         return kernels.tall_copies(backend, stretch, n, fixed, t, k)
 
@@ -63,7 +38,7 @@ def tall_copies(backend: Backend, stretch: Stretch, n: int, fixed: Array, t: Arr
 
 def _tall(backend: Backend, table: Array, k: Array, stretch: Stretch) -> Array:
     n, columns = map(int, table.shape)  # a tracer may give something else, which a draw cannot take
-    kernels = _kernels(backend, stretch, table, k, suits=columns + _width(k) <= _tuning.KERNEL_SCATTER)
+    kernels = kernels_for(backend, stretch, table, k, suits=columns + _width(k) <= _tuning.KERNEL_SCATTER)
     fixed, t = (kernels or portable).tall_factor(backend, table, k)
     return tall_copies(backend, stretch, n, fixed, t, k)
 
@@ -73,8 +48,8 @@ def _tall(backend: Backend, table: Array, k: Array, stretch: Stretch) -> Array:
 
 def _by_matrices(backend: Backend, table: Array, k: Array, stretch: Stretch) -> Array:
     n, columns = map(int, table.shape)
-    fixer = _kernels(backend, stretch, k, suits=n <= _tuning.KERNEL_FIXING) or portable
-    multiplier = _kernels(backend, stretch, table, k, suits=1 < n <= _tuning.KERNEL_PRODUCT) or portable
+    fixer = kernels_for(backend, stretch, k, suits=n <= _tuning.KERNEL_FIXING) or portable
+    multiplier = kernels_for(backend, stretch, table, k, suits=1 < n <= _tuning.KERNEL_PRODUCT) or portable
 
     def copies_of(part: Stretch) -> Array:
         a = paths.draw(backend, Matrices(n), part)
@@ -141,7 +116,7 @@ def rotate(backend: Backend, x: Array, axis: int, k: Array, stretch: Stretch, ta
         n = x.shape[axis]
         is_narrow = math.prod(x.shape) <= _tuning.STRIP_REFLECT_ASPECT * n * n
         suits = 1 < n <= (_tuning.STRIP_REFLECT if is_narrow else _tuning.KERNEL_PRODUCT)
-        kernels = _kernels(backend, stretch, x, suits=suits)
+        kernels = kernels_for(backend, stretch, x, suits=suits)
         if kernels is not None:
             return kernels.rotate(backend, x, axis, stretch)
     tables = (_tall if tall else _dense)(backend, backend.run(_as_table, x, axis=axis), k, stretch)

@@ -19,7 +19,7 @@ _LIBRARY = torch.library.Library("gds_array", "DEF")
 _TAGS = [
     getattr(torch.Tag, tag) for tag in ("pt2_compliant_tag", "cudagraph_unsafe") if hasattr(torch.Tag, tag)
 ]
-# `key` and `start` are (high, low) words. `shape` is (count, *item.shape), whose axes tell the kind of item:
+# `key` and `start` are (high, low) words. `shape` is a count and an item's shape, which tells its kind:
 # normals have one, and matrices two equal ones, which a panel never has.
 _LIBRARY.define(
     "draw(Tensor key, SymInt[] start, SymInt[] shape, SymInt det, ScalarType dtype, Device device) -> Tensor",
@@ -68,12 +68,13 @@ def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
     key, start, size, _ = stretch
     if not isinstance(key, torch.Tensor):
         key = torch.tensor([key // 2**32, key % 2**32], dtype=torch.int64, device="cpu")
+    shape = item.shape()
     items = torch.ops.gds_array.draw(
         key,
         [start // 2**32, start % 2**32],
-        [math.prod(size), *item.shape],
+        [math.prod(size), *shape],
         item.det if isinstance(item, Matrices) else 0,
         backend.dtype_named(backend.result),
         backend.device,
     )
-    return items.reshape(*size, *item.shape)
+    return items.reshape(*size, *shape)

@@ -23,6 +23,11 @@ assert_type(gds.symmetric_3x3(0.5, root="smaller"), NDArray[Any])
 assert_type(gds.from_eigenvalues([1, 1j, -1j]), NDArray[Any])
 assert_type(gds.from_block([[1]], basis=gds.ones_basis(2)), NDArray[Any])
 assert_type(gds.linalg.block_diag(x, [[1]]), NDArray[Any])
+assert_type(gds.regular_hadamard(4), NDArray[Any])
+assert_type(gds.regular_hadamard_transform(x, 4), NDArray[Any])
+assert_type(gds.rotate_circulant([1, 2, 3], rng=0, inverse=True), NDArray[Any])
+assert_type(gds.sample_with_moments(9, [0, 0, 0, 0], x), NDArray[Any])
+assert_type(gds.linalg.kron_apply([x, [[1]]], x), NDArray[Any])
 assert_type(gds.errors(x), Errors[NDArray[Any]])
 assert_type(gds.linalg.qr(x), QR[NDArray[Any]])
 rotated: NDArray[np.float64] = gds.rotate(x)
@@ -42,5 +47,6 @@ gds.random_orthogonal(4, rng=1).numpy()  # rejected
 gds.random_orthogonal(4, xp="numpy")  # rejected
 gds.random_orthogonal(4, seed=1)  # rejected
 gds.symmetric_3x3(0.5, root="middle")  # rejected
+gds.sample_with_moments(9, [0], [[1]], [[1]])  # rejected
 print(gds.errors(x).diagonal)  # rejected
 print(gds.nn.tensorflow)  # rejected

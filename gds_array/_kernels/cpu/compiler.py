@@ -8,6 +8,7 @@ import contextlib
 import functools
 import inspect
 import operator
+import platform
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -23,8 +24,10 @@ from gds_array import _tuning
 from gds_array._core import stream
 from gds_array._kernels.cpu.simd import Bits, Code, Memory, Value
 
-_FEATURES = numba.config.CPU_FEATURES
-REGISTER_BYTES = 64 if "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES) else 32
+_FEATURES = get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
+REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32
+#: Whether the processor converts float16 itself. LLVM would otherwise call functions that Numba lacks.
+HAS_FLOAT16 = "+f16c" in _FEATURES or platform.machine() in ("arm64", "aarch64")
 
 Emitter = Callable[..., None]
 #: Numba can hand `_emit` only a literal, so it gets a label to look up here.

@@ -66,7 +66,7 @@ def item_subkeys(key: Value, start: Value, given: Value, item: Value, lanes: int
     with code.when(given.equals(0)):
         high.value, low.value = subkey(key, start + item + (code.iota(lanes, INDEX) if lanes else 0))
     with code.when(given > 0):
-        pairs = code.words(given + item * 8, 2 * max(lanes, 1))
+        pairs = code.load(given + item * 8, WORD, 2 * max(lanes, 1))
         high.value, low.value = (
             pairs.pick(range(i, 2 * lanes, 2)) if lanes else pairs.lane(i) for i in (0, 1)
         )
@@ -112,6 +112,15 @@ def workspace(lanes: int) -> int:
     return 4 * lanes
 
 
+def _write(target: Memory, values: Value, left: Value, spill: Memory) -> None:
+    """Write a vector, or as much of it as is `left`."""
+    with left.code.when(left > values.lanes - 1):
+        target[0] = values
+    with left.code.when(left < values.lanes):
+        spill[0] = values
+        target.copy_from(spill, left)
+
+
 def normals(
     code: Code,
     *,
@@ -133,10 +142,35 @@ def normals(
         words, begin = item_subkeys(key, start, given, row), (item - row * segments) * SEGMENT
         for done in code.range(begin, (begin + SEGMENT).at_most(length), 2 * pairs):
             even, odd, _ = normal_pair(words, 0, code.iota(pairs) + (done // 2).to(WORD))
-            values = even.pick(interleaved, odd)
-            target, left = out.at(row * length + done, 2 * pairs), length - done
-            with code.when(left > 2 * pairs - 1):
-                target[0] = values
-            with code.when(left < 2 * pairs):
-                spill[0] = values
-                target.copy_from(spill, left)
+            _write(out.at(row * length + done, 2 * pairs), even.pick(interleaved, odd), length - done, spill)
+
+
+def eigenvalues(
+    code: Code,
+    *,
+    out: Memory,
+    key: Bits,
+    start: Bits,
+    n: Value,
+    turn: Value,
+    first: Value,
+    stop: Value,
+    work: Memory,
+) -> None:
+    """The twin of `circulant.eigenvalues`: a complex row for each position. A `turn` of -1 inverts."""
+    pairs = 2 * code.lanes
+    interleaved = [i // 2 + i % 2 * pairs for i in range(2 * pairs)]
+    spill, length, one = work.at(0, 2 * pairs), (n - 1) // 2 * 2, code.constant(1.0)
+    for item in code.range(first, stop):
+        words, row = subkey(key, start + item), out.at(item * (n // 2 + 1) * 2)
+        row[0], row[1] = one, code.constant(0.0)
+        for done in code.range(0, length, 2 * pairs):
+            cos, sin, _ = normal_pair(words, 0, code.iota(pairs) + (done // 2).to(WORD), direction_only=True)
+            _write(
+                row.at(2 + done, 2 * pairs),
+                cos.pick(interleaved, sin * turn.to(code.real)),
+                length - done,
+                spill,
+            )
+        with code.when((n % 2).equals(0)):
+            row[n], row[n + 1] = signed(one, words[0]), code.constant(0.0)

@@ -13,7 +13,7 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-INDEX, WORD = ir.IntType(64), ir.IntType(32)
+INDEX, WORD, SHORT, HALF = ir.IntType(64), ir.IntType(32), ir.IntType(16), ir.HalfType()
 Operand = Any  # a Value or a Python number
 
 
@@ -95,6 +95,13 @@ class Value:
         if not isinstance(element, ir.IntType):
             return self._convert("sitofp", element)
         return self._convert("trunc" if element.width < self.element.width else "sext", element)
+
+    def rounded(self, element: Any) -> "Value":
+        """Convert a real to a narrower type."""
+        return self._convert("fptrunc", element)
+
+    def widened(self, element: Any) -> "Value":
+        return self._convert("fpext", element)
 
     def _call(self, name: str) -> "Value":
         suffix = (f"v{self.lanes}" if self.lanes else "") + self.element.intrinsic_name
@@ -205,10 +212,15 @@ class Code:
     def memory(self, address: Value, lanes: int = 0) -> Memory:
         return Memory(self, self.builder.inttoptr(address.raw, self.real.as_pointer()), lanes)
 
-    def words(self, address: Value, lanes: int) -> Value:
-        """The vector of 32-bit words at an address."""
-        pointer = self.builder.inttoptr(address.raw, ir.VectorType(WORD, lanes).as_pointer())
-        return Value(self, self.builder.load(pointer, align=4))
+    def load(self, address: Value, element: Any, lanes: int) -> Value:
+        """A vector of any type, at an address."""
+        pointer = self.builder.inttoptr(address.raw, ir.VectorType(element, lanes).as_pointer())
+        return Value(self, self.builder.load(pointer, align=2))
+
+    def store(self, address: Value, vector: Value) -> None:
+        self.builder.store(
+            vector.raw, self.builder.inttoptr(address.raw, vector.raw.type.as_pointer()), align=2
+        )
 
     def prefetch(self, address: Value, *, for_writing: bool = True) -> None:
         """Start loading a cache line. Any address is safe."""

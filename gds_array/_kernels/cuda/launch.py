@@ -53,12 +53,12 @@ def _kernel(index: int, dtype: str, n: int | None) -> driver.Kernel:
 
 def _launch(backend: Backend, item: Item, stretch: Stretch) -> Array:
     # The array is allocated on this stream, so its memory is not reused before the kernel ends.
-    out, address, current_stream = backend.cuda_buffer((*stretch.size, *item.shape))
+    out, address, current_stream = backend.cuda_buffer((*stretch.size, *item.shape()))
     count = math.prod(stretch.size)
     if isinstance(item, Matrices):
         n, option, pieces = item.n, item.det, count
     else:
-        n, option, pieces = None, item.shape[0], count * -(-item.shape[0] // 2)
+        n, option, pieces = None, item.shape()[0], count * -(-item.shape()[0] // 2)
     if pieces:
         team, group = _layout(n)
         arguments = {  # in the order of the kernels' parameters
@@ -80,7 +80,7 @@ def _expected(dtype: str, item: Item, count: int) -> Array:
     subkeys = stream.subkeys(host, key, start, host.arange(count, dtype=host.word))
     if isinstance(item, Matrices):
         return haar.matrices_by_chain(host, subkeys, item.n, item.det, None)
-    return stream.normals(host, subkeys, item.shape[0], None)
+    return stream.normals(host, subkeys, item.shape()[0], None)
 
 
 def _fault(backend: Backend, n: int | None) -> str | None:

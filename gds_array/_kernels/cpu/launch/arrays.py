@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from gds_array._backends.base import Backend
-from gds_array._typing import Array, Shape
+from gds_array._typing import Array, DType, Shape
 
 _CACHE_LINE = 64  # bytes
 #: The most matrices in a tile, when each has a lane.
@@ -16,12 +16,12 @@ WIDEST_TILE = 64
 remembered = functools.lru_cache(maxsize=256)
 
 
-def empty(backend: Backend, shape: Shape) -> Array:
+def empty(backend: Backend, shape: Shape, dtype: DType = None) -> Array:
     """A large array starts on a cache line, as JAX needs to take it without a copy."""
-    entries, dtype = math.prod(shape), backend.working
+    entries, dtype = math.prod(shape), backend.working if dtype is None else dtype
     if entries < backend.aligned_entries:
         return np.empty(shape, dtype)
-    spare = np.empty(entries + _CACHE_LINE, dtype)
+    spare = np.empty(entries * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
     address = ctypes.addressof(ctypes.c_char.from_buffer(spare.data))  # several times faster than `.ctypes`
     return np.ndarray(shape, dtype, spare, -address % _CACHE_LINE)
 

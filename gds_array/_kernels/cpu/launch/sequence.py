@@ -100,12 +100,12 @@ _JOBS: dict[type, Any] = {Matrices: _matrices_job, Normals: _normals_job, Panel:
 @arrays.remembered
 def job_for(dtype: str, item: Item, size: Shape) -> Any:
     """What writes the items to `out`, given `key`, `start` and `given`. None if there are no entries."""
-    return None if 0 in size + item.shape else _JOBS[type(item)](dtype, math.prod(size), *item)
+    return None if 0 in size + item.shape() else _JOBS[type(item)](dtype, math.prod(size), *item)
 
 
 def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
     key, start, size, _ = stretch
-    job, out = job_for(backend.working, item, size), arrays.empty(backend, size + item.shape)
+    job, out = job_for(backend.working, item, size), arrays.empty(backend, size + item.shape())
     if job is not None:
         job.run(backend, out=out, key=key, start=start, given=0)
     items = backend.from_numpy(out)
@@ -116,7 +116,7 @@ def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
 
 
 def draw_into(out: Array, item: Item, key: int = 0, start: int = 0, subkeys: Array = None) -> None:
-    """Fill (count, *item.shape) from a key's positions, or from (count + SPARE_SUBKEYS, 2) `subkeys`."""
+    """Fill (count, *item.shape()) from a key's positions, or from (count + SPARE_SUBKEYS, 2) `subkeys`."""
     backend = HOST.using(HOST.dtype_name(out.dtype))
     job = job_for(backend.working, item, out.shape[:1])
     if job is not None:

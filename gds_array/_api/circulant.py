@@ -1,0 +1,119 @@
+"""Random circulant rotations, applied by FFT."""
+
+import functools
+from typing import Any, overload
+
+import numpy as np
+
+from gds_array._arguments import keys, memory, scalars
+from gds_array._arguments.call import Call
+from gds_array._arguments.operands import Operand
+from gds_array._backends.base import describe_source
+from gds_array._core.sequence import MOST_NORMALS, Stretch
+from gds_array._dispatch import transforms
+from gds_array._dispatch.entry import entry
+from gds_array._typing import (
+    A,
+    Array,
+    ArrayOf,
+    Data,
+    HostData,
+    Integer,
+    NumPyArray,
+    Position,
+    Rng,
+    Shape,
+    Size,
+)
+
+
+@overload
+def rotate_circulant(
+    x: HostData,
+    size: Size = ...,
+    *,
+    axis: Integer = ...,
+    rng: Rng = ...,
+    start: Position = ...,
+    inverse: bool = ...,
+    check: bool = ...,
+) -> NumPyArray: ...
+@overload
+def rotate_circulant(
+    x: ArrayOf[A],
+    size: Size = ...,
+    *,
+    axis: Integer = ...,
+    rng: Rng = ...,
+    start: Position = ...,
+    inverse: bool = ...,
+    check: bool = ...,
+) -> A: ...
+def rotate_circulant(
+    x: Data,
+    size: Size = None,
+    *,
+    axis: Integer = 0,
+    rng: Rng = None,
+    start: Position = 0,
+    inverse: bool = False,
+    check: bool = True,
+) -> Array:
+    """Rotate series at random, keeping their means and all their circular auto- and cross-covariances.
+
+    >>> x = np.random.default_rng(0).normal(size=(101, 3)).cumsum(axis=0)
+    >>> y = gds.rotate_circulant(x, rng=1)
+    >>> np.allclose(y.T @ np.roll(y, 5, axis=0), x.T @ np.roll(x, 5, axis=0))
+    True
+    >>> np.allclose(gds.rotate_circulant(y, rng=1, inverse=True), x)
+    True
+
+    This applies a uniform circulant orthogonal g.d.s. matrix, one for all other axes, in O(n log n) at
+    any length n. It gives each frequency a random phase, and so makes the usual surrogate time series.
+    The matrix depends on the seed, the position and n alone.
+
+    Args:
+        x: The data: an array, a list or a DataFrame.
+        size: Leading axes of independent copies.
+        axis: The axis of length n: time, or channels.
+        rng: The source of randomness, as for `random_orthogonal`.
+        start: The position of the first copy in the sequence.
+        inverse: Whether to undo the rotation of this seed and position. `rng` must then repeat, as an
+            integer or a JAX key does.
+        check: Whether to check values.
+
+    Returns:
+        Shape `(*size, *x.shape)`, in the dtype of `x`.
+    """
+    if not isinstance(inverse, (bool, np.bool_)):
+        raise TypeError(f"inverse must be True or False, got {inverse!r}")
+    if inverse and not keys.repeats(rng):
+        raise ValueError(
+            f"rng must be a seed that repeats for inverse=True, such as an integer, "
+            f"got {describe_source(rng)}, which would undo another rotation"
+        )
+    shape = scalars.batch_shape(size)
+    return _rotate(x, size=shape, axis=axis, rng=rng, start=start, inverse=bool(inverse), check=check)
+
+
+def _rotate_chunks(x: Array, *, axis: int, size: Shape, **options: Any) -> Array:
+    from gds_array._dispatch import dask
+
+    axis = scalars.axis(axis, "x", x.shape)
+    dask.require_one_chunk("x", x, axis)
+    return dask.map_chunks(functools.partial(_rotate, axis=axis, size=size, **options), "x", x, [], size)
+
+
+@entry(x=Operand(None), on_dask=_rotate_chunks)
+def _rotate(call: Call, x: Array, size: Shape, axis: int, rng: Rng, start: Any, inverse: bool) -> Array:
+    backend, shape = call.backend.for_steps(), tuple(x.shape)
+    axis = scalars.axis(axis, "x", shape)
+    memory.require_room(backend, size + shape, call.backend.result, memory.FEWER_COPIES)
+    position = keys.position_for(backend, start, size)
+    stretch = Stretch(keys.key_for(backend, rng), position, size)
+    if 0 in size + shape or shape[axis] == 1:
+        return call.finish(backend.zeros(size + shape) + x, 0)
+    if shape[axis] >= MOST_NORMALS:
+        raise ValueError(f"x must have fewer than 2**32 entries along axis {axis}, got {shape[axis]}")
+    copies = transforms.rotate_circulant(backend, x, axis, stretch, inverse)
+    return call.finish(keys.spoil_negative(backend, start, position, copies), 0)

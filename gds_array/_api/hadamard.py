@@ -1,0 +1,144 @@
+"""The regular Hadamard matrices that quantisation uses to spread outliers over channels."""
+
+import functools
+from types import ModuleType
+from typing import Any, overload
+
+from gds_array._arguments import memory, scalars, target
+from gds_array._arguments.call import Call
+from gds_array._arguments.operands import Operand
+from gds_array._backends.numpy import HOST
+from gds_array._core import hadamard
+from gds_array._dispatch import makers, transforms
+from gds_array._dispatch.entry import entry
+from gds_array._typing import (
+    A,
+    Array,
+    ArrayOf,
+    Data,
+    Device,
+    DType,
+    HostData,
+    Integer,
+    NumPyArray,
+    Shape,
+)
+
+_ANY_LENGTH = "rotate_circulant takes any length"
+
+
+def _require_power(name: str, n: int) -> None:
+    power = 1
+    while power < n:
+        power *= 4
+    if power != n:
+        raise ValueError(f"{name} must be a power of 4, got {n}; {_ANY_LENGTH}")
+
+
+@overload
+def regular_hadamard(
+    n: Integer, *, xp: None = ..., dtype: DType = ..., device: Device = ...
+) -> NumPyArray: ...
+@overload
+def regular_hadamard(
+    n: Integer, *, xp: ModuleType | None = ..., dtype: DType = ..., device: Device = ...
+) -> Array: ...
+def regular_hadamard(
+    n: Integer, *, xp: ModuleType | None = None, dtype: DType = None, device: Device = None
+) -> Array:
+    """Form the symmetric orthogonal g.d.s. matrix whose entries all have one size.
+
+    >>> gds.regular_hadamard(4)
+    array([[ 0.5,  0.5,  0.5, -0.5],
+           [ 0.5,  0.5, -0.5,  0.5],
+           [ 0.5, -0.5,  0.5,  0.5],
+           [-0.5,  0.5,  0.5,  0.5]])
+
+    Larger ones are Kronecker powers of this. They are the matrices of ConvRot checkpoints.
+    `regular_hadamard_transform` applies one without forming it.
+
+    Args:
+        n: The order, a power of 4.
+        xp: The array library; NumPy by default.
+        dtype: A floating dtype; the library's default if None.
+        device: A device of that library.
+
+    Returns:
+        Shape `(n, n)`.
+    """
+    n, backend = scalars.integer("n", n, 1), target.backend_for(xp, dtype, device)
+    _require_power("n", n)
+    remedy = "regular_hadamard_transform applies it without forming it"
+    memory.require_room(HOST if backend.lazy else backend, (n, n), backend.working, remedy)
+    return makers.fixed_matrix(backend, hadamard.dense, n)
+
+
+@overload
+def regular_hadamard_transform(
+    x: HostData, group_size: Integer | None = ..., *, axis: Integer = ..., check: bool = ...
+) -> NumPyArray: ...
+@overload
+def regular_hadamard_transform(
+    x: ArrayOf[A], group_size: Integer | None = ..., *, axis: Integer = ..., check: bool = ...
+) -> A: ...
+def regular_hadamard_transform(
+    x: Data, group_size: Integer | None = None, *, axis: Integer = -1, check: bool = True
+) -> Array:
+    """Apply `regular_hadamard` to each run of entries along an axis, without forming it.
+
+    >>> gds.regular_hadamard_transform([8, 0, 0, 0, 1, 1, 1, 1], 4)
+    array([ 4.,  4.,  4., -4.,  1.,  1.,  1.,  1.])
+
+    An outlier spreads evenly over its group, whose sum and length stay as they are. The transform is
+    its own inverse, and commutes with LayerNorm's normalisation.
+
+    Args:
+        x: The data.
+        group_size: A power of 4 that divides the axis; None for the whole axis.
+        axis: The axis of the channels.
+        check: Whether to check values.
+
+    Returns:
+        The shape and dtype of `x`.
+    """
+    return _transform(x, group_size=group_size, axis=axis, check=check)
+
+
+def _group(shape: Shape, axis: int, group_size: Any) -> int:
+    if group_size is None:
+        _require_power(f"the length of axis {axis} of x, without a group_size,", shape[axis])
+        return int(shape[axis])
+    group = scalars.integer("group_size", group_size, 1)
+    _require_power("group_size", group)
+    if shape[axis] % group:
+        raise ValueError(
+            f"group_size must divide axis {axis} of x, of length {shape[axis]}, got {group}; {_ANY_LENGTH}"
+        )
+    return group
+
+
+def _transform_chunks(x: Array, *, group_size: Any, axis: int, check: bool) -> Array:
+    from gds_array._dispatch import dask
+
+    axis = scalars.axis(axis, "x", x.shape)
+    group = _group(x.shape, axis, group_size)
+    function = functools.partial(_transform, group_size=group, axis=axis, check=check)
+    return dask.map_chunks(function, "x", dask.in_whole_groups(x, axis, group), [], ())
+
+
+@entry(x=Operand(None, uncast=True, checks_itself=True), on_dask=_transform_chunks)
+def _transform(call: Call, x: Array, group_size: Any, axis: int) -> Array:
+    backend, shape = call.backend, tuple(x.shape)
+    axis = scalars.axis(axis, "x", shape)
+    group, x = _group(shape, axis, group_size), backend.cast(x, backend.result)
+    if 0 in shape:
+        return call.finish(x * 1, 0)
+    if backend.is_plain_but_for_gradient(x):
+        y = backend.with_own_transpose(x, functools.partial(_transform, group_size=group, axis=axis))
+    else:
+        y = transforms.hadamard_transform(backend, x, group, axis)
+    # NaN or infinity spoils its whole group, so one entry of each can stand for x. If traced, that is all.
+    if call.check and backend.is_readable(y):
+        firsts = backend.constant(y)[(*[slice(None)] * axis, slice(None, None, group), ...)]
+        call.require_finite("x", x, None, witness=backend.cast(firsts))
+    return call.finish(y, 0)

@@ -1,0 +1,52 @@
+"""A Kronecker product, applied one factor at a time.
+
+An axis of length n_1 n_2 ... is a tensor with an axis for each factor. Factor i, (m_i, n_i), acts on its own:
+
+    (before, n_i, after)  ->  (before, m_i, after)
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+from gds_array import _tuning
+from gds_array._backends.operations import Operations
+from gds_array._core import assembly
+from gds_array._typing import Array
+
+
+def _merged(ops: Operations, factors: Sequence[Array]) -> list[Array]:
+    """The same product, with small neighbours multiplied out: a tiny factor's step is all overhead."""
+    merged = [factors[-1]]
+    for factor in reversed(factors[:-1]):
+        sides = [factor.shape[axis] * merged[0].shape[axis] for axis in (-2, -1)]
+        if max(sides) <= _tuning.FORMED_KRONECKER:
+            merged[0] = assembly.kron(ops, factor, merged[0])
+        else:
+            merged.insert(0, factor)
+    return merged
+
+
+def _step(ops: Operations, factor: Array, x: Array, product: Callable[[Array, Array], Array]) -> Array:
+    """For x of shape (..., before, n, after)."""
+    *batch, before, n, after = x.shape
+    if after > 1:
+        return product(factor[..., None, :, :] if factor.ndim > 2 else factor, x)
+    rows = (*batch, before) if factor.ndim > 2 else (math.prod(batch) * before,)
+    y = product(ops.xp.reshape(x, (*rows, n)), factor.mT)
+    return y[..., None] if factor.ndim > 2 else ops.xp.reshape(y, (*batch, before, y.shape[-1], 1))
+
+
+def apply(ops: Operations, x: Array, *factors: Array, is_final: bool) -> Array:
+    """The product times x, (..., length, columns). `is_final` is as for `Operations.final_product`."""
+    merged, columns = _merged(ops, factors), x.shape[-1]
+    lengths = [factor.shape[-1] for factor in merged]
+    # Factors that shrink the tensor go first. This order takes the fewest operations.
+    growth = [1 / int(factor.shape[-1]) - 1 / int(factor.shape[-2]) for factor in merged]
+    batch = x.shape[:-2]
+    for i in sorted(range(len(merged)), key=lambda i: growth[i]):
+        shape = math.prod(lengths[:i]), lengths[i], math.prod(lengths[i + 1 :]) * columns
+        x = _step(
+            ops, merged[i], ops.xp.reshape(x, (*batch, *shape)), ops.final_product if is_final else ops.matmul
+        )
+        batch, lengths[i] = x.shape[:-3], merged[i].shape[-2]
+    return ops.xp.reshape(x, (*batch, math.prod(lengths), columns))
