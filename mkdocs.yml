@@ -9,6 +9,7 @@ nav:
       - Monte Carlo: monte-carlo.md
       - Ensemble filters: filters.md
       - Statistics and risk: statistics.md
+      - Quantisation: quantisation.md
       - Machine learning: machine-learning.md
       - Matrix theory: matrix-theory.md
       - Many machines: clusters.md

@@ -13,7 +13,7 @@ from gds_array._cli import libraries
 from gds_array._kernels import threads
 
 SIZES = (3, 4, 8, 16, 32, 64, 256, 1000)
-BETWEEN = (5, 6, 12, 20, 24, 48, 56, 57, 96, 128, 512, 1536, 1537)
+BETWEEN = (5, 6, 12, 20, 24, 44, 45, 96, 128, 512, 2048, 2049)
 PEERS = [name for name in ("scipy", "numpy", "torch", "jax") if importlib.util.find_spec(name)]
 
 
@@ -43,10 +43,14 @@ def nanoseconds(contenders, n, count, args):
     return first, {name: value / count * 1e9 for name, value in seconds.items()}
 
 
+def with_units(row, unit):
+    return {name if name == "speed-up" else f"{name} ({unit})": value for name, value in row.items()}
+
+
 def limits(n, count, flops, args):
     """Filling the output on one thread, and the 4 n^3 / 3 flops of the reflectors."""
     fill = harness.race({"fill": lambda: np.ones((count, n, n))}, args)[1]["fill"]
-    return {"writing": fill / count * 1e9, "flops": 4 / 3 * (n - 1) ** 3 / flops * 1e9}
+    return {"filling the output": fill / count * 1e9, "arithmetic alone": 4 / 3 * (n - 1) ** 3 / flops * 1e9}
 
 
 def headline(args, batch):
@@ -74,7 +78,7 @@ def headline(args, batch):
             {name: first[name] for name in main},
         )
         for table, row in zip(tables.values(), rows, strict=True):
-            table.append({"n": n, **row})
+            table.append({"n": n, **with_units(row, "s" if row is rows[2] else "ns")})
     return tables
 
 
@@ -83,7 +87,7 @@ def between(args, batch):
         _, ns = nanoseconds(
             {dtype: ours(n, batch(n), dtype=dtype) for dtype in ("float64", "float32")}, n, batch(n), args
         )
-        yield {"n": n, **ns, "float64 per entry": ns["float64"] / n**2}
+        yield {"n": n, **with_units({**ns, "a float64 entry": ns["float64"] / n**2}, "ns")}
 
 
 def without_kernels(args, batch):
@@ -92,7 +96,7 @@ def without_kernels(args, batch):
         for library in PEERS[1:]:
             pair = {"ours": portable(n, batch(n), library), "recipe": getattr(recipes, library)(n, batch(n))}
             _, ns = nanoseconds(pair, n, batch(n), args)
-            row[library] = ns["recipe"] / ns["ours"]
+            row[f"{library} (speed-up)"] = ns["recipe"] / ns["ours"]
         yield row
 
 
@@ -107,7 +111,7 @@ def new_processes(args):
             yield f"import and first matrix, {state} cache (s)", timed(code, NUMBA_CACHE_DIR=cache)
     if args.quick:
         return
-    for n in (4, 10, 32, 256, 1000, 10_000) if "jax" in PEERS else ():
+    for n in (4, 1000, 10_000) if "jax" in PEERS else ():
         setup = "import gds_array, jax; jax.config.update('jax_enable_x64', True); key = jax.random.key(0)"
         code = f"jax.jit(lambda key: gds_array.random_orthogonal({n}, 100, rng=key)).lower(key).compile()"
         yield f"jax.jit compilation at n={n} (s)", timed(code, setup)
@@ -146,13 +150,13 @@ def plot(rows, path):
         style = {"linewidth": 2.5, "color": "black"} if name == "gds_array" else {"linewidth": 1}
         axes.loglog(
             sizes,
-            [row["n"] ** 2 * 1e3 / row[name] for row in rows],
+            [row["n"] ** 2 * 1e3 / row[f"{name} (ns)"] for row in rows],
             ".-",
             label=labels.get(name, name),
             **style,
         )
     for row in rows:
-        point = row["n"], row["n"] ** 2 * 1e3 / row["gds_array"]
+        point = row["n"], row["n"] ** 2 * 1e3 / row["gds_array (ns)"]
         axes.annotate(f"{row['speed-up']:.0f}×", point, xytext=(0, 5), textcoords="offset points")
     axes.set_xticks(sizes, map(str, sizes))
     axes.set_xticks([], minor=True)

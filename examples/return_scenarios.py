@@ -32,7 +32,7 @@ def main(plot="return_scenarios.png", count=2000):
         "bootstrap": returns[rng.integers(months, size=(count, months))],
     }
 
-    figure, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
+    figure, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.5), layout="constrained")
     drift, memory = {}, {}
     for order, (label, tables) in enumerate(scenarios.items()):
         drift[label] = max(
@@ -64,9 +64,8 @@ def main(plot="return_scenarios.png", count=2000):
     middle.set(
         xlabel="lag (months)", ylabel="mean autocorrelation", title="Only the circulant keeps the lags"
     )
-    middle.legend()
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
     right.set(xlabel="largest drawdown", ylabel="scenarios", title="The paths still differ")
-    left.legend()
     figure.savefig(plot, dpi=100)
     return drift, memory
 

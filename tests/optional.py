@@ -22,6 +22,9 @@ class Absent:
     def __init__(self, library):
         self.reason = f"{library} is not installed"
 
+    def __repr__(self):
+        return "absent"
+
     def __call__(self, *_, **__):
         if "PYTEST_CURRENT_TEST" in os.environ:
             pytest.skip(self.reason)

@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import optional
 import pytest
 
 import gds_array as gds
@@ -33,6 +34,7 @@ def run(*args, **options):
     ("backend", "dtype"), [("numpy", "float32"), ("torch", "float16"), ("jax", "float64")]
 )
 def test_writes_the_seeds_sequence_in_chunks(tmp_path, backend, dtype):
+    optional.require(*{backend} - {"numpy"})
     status, report, err = run(
         f"4 --count 3e5 --det -1 --backend {backend} --dtype {dtype} --device cpu --out a.npy", tmp_path
     )

@@ -16,7 +16,22 @@ from gds_array._kernels.cpu import launch
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("n", [*range(2, 50), 56, 57, 64, 65, 66, 97, 130, 257, 371, _tuning.STRIP_DRAW + 1])
+@pytest.mark.parametrize(
+    "n",
+    [
+        *range(2, 50),
+        56,
+        57,
+        64,
+        65,
+        66,
+        97,
+        130,
+        257,
+        371,
+        pytest.param(_tuning.STRIP_DRAW + 1, marks=pytest.mark.slow),
+    ],
+)
 def test_matrices_equal_the_portable_ones(n, dtype):
     backend, many = HOST.using(dtype), 67 if n <= 57 else 3 if n < 300 else 1
     for det, count in ((0, many), (1, many), (-1, many), (0, 1)):

@@ -53,6 +53,12 @@ def test_python_on_a_page_runs(page, tmp_path, monkeypatch):
     exec(compile(code, str(page), "exec"), {"__name__": "__main__"})
 
 
+def test_the_readme_shows_the_matrix_that_it_prints(capsys):
+    code = blocks(ROOT / "README.md", "python")[0]
+    exec(code, {})
+    assert "".join(f"# {line}\n" for line in capsys.readouterr().out.splitlines()) in code
+
+
 def test_command_lines_run_and_name_things_that_exist(tmp_path):
     text = "".join(block for page in PAGES for block in blocks(page, "sh"))
     commands = set(re.findall(r"-m gds_array ([^#\n]*)", text))

@@ -81,6 +81,7 @@ print(same == first, fresh[0] != fresh[1])
     assert python(code) == "True True"
 
 
+@pytest.mark.slow
 def test_cache_serves_a_new_process_and_may_be_damaged_or_unwritable(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "gds_array", ignore=shutil.ignore_patterns("__pycache__"))
     code = """
@@ -103,6 +104,7 @@ print(bits, len(compiler.kernel(small.matrices, "float64").dispatcher.stats.cach
 
 
 @pytest.mark.parametrize("register_bytes", [32, 64])
+@pytest.mark.slow
 def test_is_right_for_either_width_of_register(tmp_path, register_bytes):
     code = f"""
 from gds_array._kernels.cpu import compiler

@@ -159,8 +159,13 @@ def scatter(ops: Operations, normals: Array, fixed: Array, t: Array, k: Array) -
     A sends the orthonormal factor of the data to a uniform frame, so this has the law of
     A x. The Gaussians are tall, hence well conditioned, and Cholesky QR is accurate.
     """
-    g = normals - _means(ops, normals)
-    if k is not None:
-        g = g - ops.matmul(k, _inner(ops, k, g))
-    r_inverse = ops.inverse(ops.cholesky(_inner(ops, g, g))).mT  # F = g R^-1
-    return ops.final_product(g, ops.matmul(r_inverse, t)) + fixed
+    g = normals if k is None else normals - ops.matmul(k, _inner(ops, k, normals))
+    means = _means(ops, g)  # small, so centring the products instead of g loses nothing
+    gram = _inner(ops, g, g) - means.mT * (means * g.shape[-2])
+    weights = ops.matmul(ops.inverse(ops.cholesky(gram)).mT, t)  # F = (g - means) R^-1
+    copies = ops.final_product(g, weights)
+    copies -= ops.matmul(means, weights)  # apart from `fixed`, whose rounding would shift every row alike
+    if not ops.assigns:  # under torch.vmap, `fixed` may have an axis that `copies` lacks
+        return copies + fixed
+    copies += fixed
+    return copies
