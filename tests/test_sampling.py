@@ -164,7 +164,7 @@ def test_torch_compile_draws_afresh_unless_seeded(b, compiled):
     b.close(seeded, gds.random_orthogonal(5, 2, rng=4, start=2**63))
 
 
-@pytest.mark.filterwarnings("ignore:Dynamo")
+@pytest.mark.filterwarnings("ignore:Dynamo", "ignore:Graph break")
 def test_torch_compile_does_not_freeze_a_numpy_draw():
     torch.compiler.reset()
     draw = torch.compile(lambda x: torch.as_tensor(gds.random_orthogonal(4)) @ x, backend="eager")

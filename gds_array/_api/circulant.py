@@ -93,7 +93,7 @@ def rotate_circulant(
             f"got {describe_source(rng)}, which would undo another rotation"
         )
     shape = scalars.batch_shape(size)
-    return _rotate(x, size=shape, axis=axis, rng=rng, start=start, inverse=bool(inverse), check=check)
+    return _rotate(x, size=shape, axis=axis, rng=rng, start=start, inverse=inverse, check=check)
 
 
 def _rotate_chunks(x: Array, *, axis: int, size: Shape, **options: Any) -> Array:

@@ -56,8 +56,11 @@ def batch_shape(size: Any) -> Shape:
 
 def axis(value: Any, name: str, shape: Shape) -> int:
     """An axis of the named array, counted from the front."""
-    if type(value) is int and 0 <= value < len(shape):
-        return value
     if not shape:
         raise ValueError(f"{name} must have an axis to work along, got shape ()")
-    return integer("axis", value, -len(shape), len(shape) - 1) % len(shape)
+    if type(value) is not int or not -len(shape) <= value < len(shape):
+        value = integer("axis", value, -len(shape), len(shape) - 1)
+    for found in range(len(shape)):  # by comparisons, which make torch.compile trace each axis apart
+        if value == found or value == found - len(shape):
+            break
+    return found

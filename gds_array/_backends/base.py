@@ -76,7 +76,7 @@ class Backend(Execution):
         if result == self.result:
             return self
         if result not in self._siblings:
-            self._siblings[result] = type(self)(self.xp, self.placement, self.mode, result)
+            self._siblings[result] = self.__class__(self.xp, self.placement, self.mode, result)
         return self._siblings[result]
 
     def for_steps(self) -> Self:
@@ -84,7 +84,7 @@ class Backend(Execution):
         if not self.ends_in_half:
             return self
         if "steps" not in self._siblings:
-            steps = type(self)(self.xp, self.placement, self.mode, self.working)
+            steps = self.__class__(self.xp, self.placement, self.mode, self.working)
             steps.ends_in_half, self._siblings["steps"] = True, steps
         return self._siblings["steps"]
 

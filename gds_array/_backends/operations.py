@@ -123,7 +123,8 @@ class Operations:
 
     def add_to(self, x: Array, span: slice, block: Array) -> Array:
         """`x` with `block` added in the rows and columns `span`. This may overwrite `x`."""
-        span = slice(*span.indices(x.shape[-1]))
+        first = span.start or 0
+        span = slice(first, first + block.shape[-1])  # the standard allows no stop past the end
         x[..., span, span] += block
         return x
 

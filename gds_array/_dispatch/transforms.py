@@ -1,5 +1,6 @@
 """The matrices that are applied without being formed: Kronecker products, Hadamard powers, circulants."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -28,12 +29,14 @@ def kron_apply(backend: Backend, x: Array, matrices: Sequence[Array], axis: int)
     return backend.run(_kron_apply, x, *matrices, axis=axis)
 
 
-def _hadamard(backend: Backend, x: Array, group: int, axis: int) -> Array:
-    def transformed(part: Array) -> tuple[Array]:
-        return (backend.cast(hadamard.transform(backend, backend.cast(part), group), backend.result),)
+def _hadamard_tile(backend: Backend, group: int, groups: Array) -> tuple[Array]:
+    return (backend.cast(hadamard.transform(backend, backend.cast(groups), group), backend.result),)
 
+
+def _hadamard(backend: Backend, x: Array, group: int, axis: int) -> Array:
     groups = backend.xp.reshape(x, (-1, group, math.prod(x.shape[axis + 1 :])))
-    return backend.xp.reshape(portable.tiled(backend, transformed, groups)[0], x.shape)
+    (y,) = portable.tiled(backend, functools.partial(_hadamard_tile, backend, group), groups)
+    return backend.xp.reshape(y, x.shape)
 
 
 def hadamard_transform(backend: Backend, x: Array, group: int, axis: int) -> Array:
