@@ -108,7 +108,7 @@ STRIP_REFLECT = 5000
 #: The largest n at which a lane for each matrix beats batched products: in `fixing`, and the trainable map.
 KERNEL_FIXING = 40
 KERNEL_CHART = 48
-#: The most columns, the design's included, at which the tall route's kernel beats BLAS.
+#: The most columns, the design's included, at which the tall route's kernels beat BLAS.
 KERNEL_SCATTER = 32
 #: Columns that the product centres at once: long runs for the prefetcher, and still in cache.
 PRODUCT_COLUMNS = 96

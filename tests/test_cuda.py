@@ -3,8 +3,10 @@
 import ctypes
 import ctypes.util
 import functools
+import os
 import re
 import shutil
+import subprocess
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -41,6 +43,19 @@ def test_nvrtc_compiles_without_spills(n, dtype):
         assert re.search(r"Used \d+ registers", log), log
         assert not re.search("warning|error", log), log
         assert (n or 0) > 16 or " 0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads" in log, log
+
+
+def test_compiling_leaves_the_locale_alone():
+    code = """
+import locale
+from gds_array._kernels.cuda import driver, launch
+driver.compiled(launch.source(2), launch.options("float32", 2), 80)
+print(locale.getencoding())
+"""
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code], env={**os.environ, "LC_ALL": "C.UTF-8"}, text=True
+    )
+    assert printed.split() == ["UTF-8"]
 
 
 @pytest.fixture(scope="session")

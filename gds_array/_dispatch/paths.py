@@ -108,7 +108,9 @@ def from_unconstrained(backend: Backend, x: Array) -> Array:
     if not backend.is_plain_but_for_gradient(x):
         return (cpu_kernels(backend, x, suits=suits) or portable).from_unconstrained(backend, x)
     code = cpu_kernels(backend, suits=suits) or portable
-    if n <= 2 or 0 in x.shape or (code is portable and backend.on_cpu and n <= _tuning.ENTRYWISE_CHART_BULK):
+    # On a CPU, autograd through the entrywise form beats batched products of tiny matrices.
+    is_entrywise = code is portable and backend.on_cpu and n <= _tuning.ENTRYWISE_CHART_BULK
+    if n <= 2 or 0 in x.shape or is_entrywise:
         return portable.from_unconstrained(backend, x)
     return backend.with_gradient(
         x, code.from_unconstrained, code.chart_gradients, portable.from_unconstrained

@@ -79,12 +79,12 @@ def gradients(
         lanes.fill(g, m, m, lambda _i, _j: code.constant(0.0))  # the gradient in Y, less its transpose
         for j in code.range(0, m - 1):
             tau = _tau(v, j, m)
-            for i in code.range(j + 1, m):
+            for i in code.range(j + 1, m):  # X is done with, so its first column takes z = tau S v
                 x.set(i, 0, tau * lanes.dot(s.transposed.corner(j, 0), i, v.corner(j, 0), j, m - j))
                 slope = x.get(i, 0) * v.get(j, j) * 0.5  # the vector is (1, Y / 2) times its first entry
                 g.set(i, j, slope)
                 g.set(j, i, 0.0 - slope)
-            # S is skew, so with z = tau S v, H S H = S - z v' + v z'.
+            # S is skew, so H S H = S - z v' + v z'.
             for column in code.range(j + 1, m):
                 for i in code.range(j + 1, m):
                     change = v.get(i, j) * x.get(column, 0) - x.get(i, 0) * v.get(column, j)

@@ -140,16 +140,17 @@ def fixing(
     With w = u diag(s) v', the inverse of w + polar(w) is v diag(1 / (s + 1)) u'. Where an s is too
     small to give a direction, the matrix is left as NaN.
     """
-    a, k, ak, b, w, v, passed = lanes.squares(work, n, 7)
+    a, k, spare, b, w, v, c = lanes.squares(work, n, 7)  # named as in `frames._off_design`
     lanes.fill(k, n, p, lambda i, j: design[i * p + j])
     for done in code.range(first, stop, a.memory.lanes):
         lanes.load(a, batch, n, n, done, stop)
-        lanes.fill(ak, n, p, lambda i, j: lanes.dot(a.transposed, i, k, j, n))
-        lanes.fill(w, p, p, lambda i, j: lanes.dot(k, i, ak, j, n))
+        lanes.fill(spare, n, p, lambda i, j: lanes.inner(a, i, k, j, n))  # A K
+        lanes.fill(w, p, p, lambda i, j: lanes.dot(k, i, spare, j, n))
         lanes.fill(b, p, n, lambda i, j: lanes.dot(k, i, a, j, n) - lanes.inner(w, i, k.transposed, j, p))
-        lanes.fill(passed, n, p, lambda i, j: ak.get(i, j) - lanes.inner(k, i, w, j, p))  # c
-        lanes.fill(ak, n, p, lambda i, j: k.get(i, j) - ak.get(i, j))
-        lanes.fill(a, n, n, lambda i, j: a.get(i, j) + lanes.inner(ak, i, k.transposed, j, p))
+        lanes.fill(c, n, p, lambda i, j: spare.get(i, j) - lanes.inner(k, i, w, j, p))
+        # A += (K - A K) K'
+        lanes.fill(spare, n, p, lambda i, j: k.get(i, j) - spare.get(i, j))
+        lanes.fill(a, n, n, lambda i, j: a.get(i, j) + lanes.inner(spare, i, k.transposed, j, p))
         for j in code.range(0, p):  # a zero column of K
             w.set(j, j, w.get(j, j).where(lanes.dot(k, j, k, j, n) > 0.5, 1.0))
         lanes.fill(v, p, p, lambda i, j: lanes.identity_entry(code, i, j))
@@ -159,7 +160,8 @@ def fixing(
             weight = (1.0 / (s * (s + 1.0))).where(s > _eps(code), float("nan"))
             for i in code.range(0, p):
                 w.set(i, j, w.get(i, j) * weight)
-        lanes.fill(ak, n, p, lambda i, j: lanes.inner(passed, i, v, j, p))
-        lanes.fill(passed, n, p, lambda i, j: k.get(i, j) + lanes.inner(ak, i, w.transposed, j, p))
-        lanes.fill(a, n, n, lambda i, j: a.get(i, j) - lanes.inner(passed, i, b, j, p))
+        # A -= (K + c v w') b, now that w is u diag(1 / (s + 1))
+        lanes.fill(spare, n, p, lambda i, j: lanes.inner(c, i, v, j, p))
+        lanes.fill(c, n, p, lambda i, j: k.get(i, j) + lanes.inner(spare, i, w.transposed, j, p))
+        lanes.fill(a, n, n, lambda i, j: a.get(i, j) - lanes.inner(c, i, b, j, p))
         lanes.store(a, out, n, n, done, stop)

@@ -7,6 +7,7 @@ import contextlib
 import ctypes
 import functools
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from cuda.bindings import driver, nvrtc
@@ -79,7 +80,9 @@ def compiled(source: str, options: Sequence[str], sm: int) -> tuple[bytes, str]:
     flags = [flag.encode() for flag in (*options, f"--gpu-architecture={target}")]
     program = _call(nvrtc.nvrtcCreateProgram, source.encode(), b"gds_array.cu", 0, [], [])
     try:
-        (status,) = nvrtc.nvrtcCompileProgram(program, len(flags), flags)
+        # NVRTC 12 leaves its thread in the C locale, in which Python would read every file as ASCII.
+        with ThreadPoolExecutor(1) as pool:
+            (status,) = pool.submit(nvrtc.nvrtcCompileProgram, program, len(flags), flags).result()
         log = _read(program, nvrtc.nvrtcGetProgramLogSize, nvrtc.nvrtcGetProgramLog).decode(errors="replace")
         if int(status) != 0:
             raise RuntimeError("NVRTC failed: " + log.rstrip("\0"))

@@ -77,14 +77,11 @@ def _rotate_table(backend: Backend, data: Array, axis: int, stretch: Stretch) ->
     key, start, size, _ = stretch
     n, count, is_last_axis = data.shape[axis], math.prod(size), axis > 0
     is_transposed = data.ndim == 2 and data.flags.fnc  # as a DataFrame's values are
-    table, out = (
-        data if is_transposed else np.ascontiguousarray(data),
-        arrays.empty(backend, size + data.shape),
-    )
-    parts = threads.parts(backend, count, _work(n, data.size // n))
-    job = _rotation_job(
-        backend.working, count, parts, n, data.size // n, is_transposed != is_last_axis, is_last_axis
-    )
+    table = data if is_transposed else np.ascontiguousarray(data)
+    columns, by_columns = data.size // n, is_transposed != is_last_axis
+    parts = threads.parts(backend, count, _work(n, columns))
+    job = _rotation_job(backend.working, count, parts, n, columns, by_columns, is_last_axis)
+    out = arrays.empty(backend, size + data.shape)
     job.run(backend, out=out, table=table, key=key, start=start)
     return out
 
@@ -115,10 +112,8 @@ def fixing(backend: Backend, a: Array, k: Array) -> Array:
 
 def multiply(backend: Backend, a: Array, table: Array) -> Array:
     count, (n, columns) = a.shape[0], table.shape
-    out, job = (
-        arrays.empty(backend, (count, n, columns)),
-        _product_job(backend.working, count, _steps(n, columns, False, False)),
-    )
+    out = arrays.empty(backend, (count, n, columns))
+    job = _product_job(backend.working, count, _steps(n, columns, by_columns=False, out_by_columns=False))
     job.run(backend, out=out, matrices=arrays.dense(backend, a), table=arrays.dense(backend, table))
     return backend.from_numpy(out)
 
@@ -142,14 +137,12 @@ def _factor_job(dtype: str, n: int, known: int, columns: int, by_columns: bool) 
 
 
 def tall_factor(backend: Backend, x: Array, k: Array) -> tuple[Array, Array]:
-    data, (design, known), (n, columns) = backend.to_numpy(x), _design(backend, k), x.shape
-    table, out = (
-        data if data.flags.fnc else np.ascontiguousarray(data),
-        np.empty((known + columns, columns), backend.working),
-    )
-    _factor_job(backend.working, n, known, columns, data.flags.fnc).run(
-        backend, out=out, table=table, design=design
-    )
+    data, (n, columns) = backend.to_numpy(x), x.shape
+    table = data if data.flags.fnc else np.ascontiguousarray(data)
+    design, known = _design(backend, k)
+    out = np.empty((known + columns, columns), backend.working)
+    job = _factor_job(backend.working, n, known, columns, data.flags.fnc)
+    job.run(backend, out=out, table=table, design=design)
     with HOST.scope():
         fixed = out[:1] if k is None else design @ out[1:known] + out[0]
     return backend.from_numpy(fixed), backend.from_numpy(out[known:])
