@@ -71,11 +71,8 @@ def _factor(code: Code, v: Memory, rows: Value, used: Value, factor: Memory) -> 
     factor[at_once - 1] = tau
 
 
-def _apply(code: Code, v: Memory, factor: Memory, rows: Value, x: Memory, ahead: Memory) -> None:
-    """Apply a tile's reflectors to a strip, shortest first. `v` and `factor` start at the tile's lane.
-
-    The last pass leaves memory idle, so it fetches a tile's worth of reals from `ahead` on.
-    """
+def _apply(code: Code, v: Memory, factor: Memory, rows: Value, x: Memory) -> None:
+    """Apply a tile's reflectors to a strip, shortest first. `v` and `factor` start at the tile's lane."""
     at_once, registers = _tile(code)
     dots = [[Variable(code.zeros(x.lanes)) for _ in range(registers)] for _ in range(at_once)]
     for i in code.range(0, rows):
@@ -91,7 +88,6 @@ def _apply(code: Code, v: Memory, factor: Memory, rows: Value, x: Memory, ahead:
         scales.append(scale)
     for i in code.range(0, rows):
         row = [x[i * registers + c] for c in range(registers)]
-        code.prefetch(ahead.at(i * at_once).address, for_writing=False)
         for r in range(at_once):
             row = [row[c] - scales[r][c] * v[i * PANEL + r] for c in range(registers)]
         for c in range(registers):
@@ -134,10 +130,8 @@ class Panels(NamedTuple):
         """Pass a strip through the reflectors, from the tile with that of length `shortest + 1` on."""
         code, (at_once, _) = strip.code, _tile(strip.code)
         for top in code.range(shortest // at_once * at_once, self.stop, at_once):
-            lane, rows = top % PANEL, (top + at_once).at_most(self.m)
-            v, following = (self._panel(top - lane + i) for i in (0, PANEL))
-            v, ahead = v.at(lane, 0), following.at(lane * rows)
-            _apply(code, v, v.at(-PANEL * PANEL), rows, strip.at(0, code.lanes), ahead)
+            v = self._panel(top // PANEL * PANEL).at(top % PANEL, 0)
+            _apply(code, v, v.at(-PANEL * PANEL), (top + at_once).at_most(self.m), strip.at(0, code.lanes))
 
 
 def for_blas(
