@@ -105,6 +105,7 @@ def new_processes(args):
         program = f"import time\n{setup}\nt = time.perf_counter()\n{code}\nprint(time.perf_counter() - t)"
         return harness.in_new_process(program, **variables)
 
+    timed("import gds_array; gds_array.random_orthogonal(4)")  # writes the bytecode
     with tempfile.TemporaryDirectory() as cache:
         for state in ("cold", "warm"):
             code = "import gds_array; gds_array.random_orthogonal(4)"

@@ -87,9 +87,8 @@ def peak():
 
 def in_new_process(code, **variables):
     """What `code` prints, as a number."""
-    return float(
-        subprocess.check_output([sys.executable, "-c", code], env={**os.environ, **variables}, cwd=ROOT)
-    )
+    env = {**os.environ, "PYTHONDONTWRITEBYTECODE": "", **variables}  # a user's install has its bytecode
+    return float(subprocess.check_output([sys.executable, "-c", code], env=env, cwd=ROOT))
 
 
 def machine():
