@@ -37,4 +37,5 @@ plugins:
             heading_level: 3
             show_root_heading: true
             show_source: false
+            show_overloads: false
             show_bases: false

@@ -128,3 +128,11 @@ def test_torch_default_device_is_not_used(case):
     arrays = list(map(torch.tensor, case.inputs()))
     with torch.device("meta"):
         same(case(*arrays), case(*case.inputs()))
+
+
+@every
+def test_an_arguments_storage_can_still_be_freed(case):
+    """As FSDP2 does to a weight between its uses."""
+    arrays = [torch.tensor(x) for x in case.inputs()]
+    case(*arrays)
+    assert all(x.untyped_storage().resizable() for x in arrays)

@@ -41,8 +41,9 @@ def ones_basis(
 ) -> Array:
     """Build the default ones basis: an orthogonal matrix with first column `1 / sqrt(n)`.
 
-    >>> gds.ones_basis(4)[:, 0]
-    array([0.5, 0.5, 0.5, 0.5])
+    Examples:
+        >>> gds.ones_basis(4)[:, 0]
+        array([0.5, 0.5, 0.5, 0.5])
 
     It is the paper's -H, where H reflects along `e + sqrt(n) e_1`. Wherever `basis` is
     left out, this one is applied in O(n^2) without being formed.
@@ -70,8 +71,9 @@ def ones_basis_from(x: ArrayOf[A], *, check: bool = ...) -> A: ...
 def ones_basis_from(x: Data, *, check: bool = True) -> Array:
     """Turn any square matrix into a ones basis by Householder QR (Algorithm 2).
 
-    >>> gds.ones_basis_from(np.eye(4))[:, 0].round(12)
-    array([0.5, 0.5, 0.5, 0.5])
+    Examples:
+        >>> gds.ones_basis_from(np.eye(4))[:, 0].round(12)
+        array([0.5, 0.5, 0.5, 0.5])
 
     Args:
         x: Shape `(..., n, n)`, of any rank and scale. Its first column is replaced.
@@ -97,9 +99,10 @@ def from_block(x: ArrayOf[A] | Plain, *, basis: ArrayOf[A] | Plain | None = ...,
 def from_block(x: Data, *, basis: Data | None = None, check: bool = True) -> Array:
     """Build the g.d.s. matrix `Q diag(1, X) Q'` (Algorithm 3 when X is orthogonal).
 
-    >>> gds.from_block([[-1]]).round(12) + 0
-    array([[0., 1.],
-           [1., 0.]])
+    Examples:
+        >>> gds.from_block([[-1]]).round(12) + 0
+        array([[0., 1.],
+               [1., 0.]])
 
     Args:
         x: Any blocks, of shape `(..., n - 1, n - 1)`.
@@ -127,9 +130,10 @@ def to_block(a: ArrayOf[A] | Plain, *, basis: ArrayOf[A] | Plain | None = ..., c
 def to_block(a: Data, *, basis: Data | None = None, check: bool = True) -> Array:
     """Recover the block X of a g.d.s. matrix `Q diag(1, X) Q'`.
 
-    >>> gds.to_block(gds.from_block([[1, 2], [3, 4]])).round(12)
-    array([[1., 2.],
-           [3., 4.]])
+    Examples:
+        >>> gds.to_block(gds.from_block([[1, 2], [3, 4]])).round(12)
+        array([[1., 2.],
+               [3., 4.]])
 
     Args:
         a: Shape `(..., n, n)`, with rows and columns that sum to one.

@@ -61,12 +61,13 @@ def rotate_circulant(
 ) -> Array:
     """Rotate series at random, keeping their means and all their circular auto- and cross-covariances.
 
-    >>> x = np.random.default_rng(0).normal(size=(101, 3)).cumsum(axis=0)
-    >>> y = gds.rotate_circulant(x, rng=1)
-    >>> np.allclose(y.T @ np.roll(y, 5, axis=0), x.T @ np.roll(x, 5, axis=0))
-    True
-    >>> np.allclose(gds.rotate_circulant(y, rng=1, inverse=True), x)
-    True
+    Examples:
+        >>> x = np.random.default_rng(0).normal(size=(101, 3)).cumsum(axis=0)
+        >>> y = gds.rotate_circulant(x, rng=1)
+        >>> np.allclose(y.T @ np.roll(y, 5, axis=0), x.T @ np.roll(x, 5, axis=0))
+        True
+        >>> np.allclose(gds.rotate_circulant(y, rng=1, inverse=True), x)
+        True
 
     This applies a uniform circulant orthogonal g.d.s. matrix, one for all other axes, in O(n log n) at
     any length n. It gives each frequency a random phase, and so makes the usual surrogate time series.

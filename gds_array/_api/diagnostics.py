@@ -15,8 +15,9 @@ from gds_array._typing import A, A_co, Array, ArrayOf, Data, HostData, NumPyArra
 class Errors(NamedTuple, Generic[A_co]):
     """What `errors` returns: the paper's three statistics, with one value for each matrix.
 
-    >>> isinstance(gds.errors(np.eye(2)), gds.Errors)
-    True
+    Examples:
+        >>> isinstance(gds.errors(np.eye(2)), gds.Errors)
+        True
 
     Attributes:
         orthogonality: The spectral norm of `I - A'A`.
@@ -36,8 +37,9 @@ def errors(a: ArrayOf[A]) -> Errors[A]: ...
 def errors(a: Data) -> Errors[Array]:
     """Measure the paper's three errors for each matrix.
 
-    >>> gds.errors([[1.0, 0.0], [0.0, 2.0]]).orthogonality.item()
-    3.0
+    Examples:
+        >>> gds.errors([[1.0, 0.0], [0.0, 2.0]]).orthogonality.item()
+        3.0
 
     Args:
         a: Shape `(..., n, n)`.
@@ -67,8 +69,9 @@ def is_gds(a: ArrayOf[A], *, atol: float | None = ...) -> A: ...
 def is_gds(a: Data, *, atol: float | None = None) -> Array:
     """Tell for each matrix whether all its rows and columns sum to one.
 
-    >>> gds.is_gds([[[2, -1], [-1, 2]], [[1, 1], [0, 1]]])
-    array([ True, False])
+    Examples:
+        >>> gds.is_gds([[[2, -1], [-1, 2]], [[1, 1], [0, 1]]])
+        array([ True, False])
 
     Args:
         a: Shape `(..., n, n)`.
@@ -97,8 +100,9 @@ def is_orthogonal_gds(a: ArrayOf[A], *, atol: float | None = ...) -> A: ...
 def is_orthogonal_gds(a: Data, *, atol: float | None = None) -> Array:
     """Tell for each matrix whether it is orthogonal with rows and columns that sum to one.
 
-    >>> gds.is_orthogonal_gds([[[0, 1], [1, 0]], [[2, -1], [-1, 2]]])
-    array([ True, False])
+    Examples:
+        >>> gds.is_orthogonal_gds([[[0, 1], [1, 0]], [[2, -1], [-1, 2]]])
+        array([ True, False])
 
     Args:
         a: Shape `(..., n, n)`.

@@ -48,11 +48,12 @@ def regular_hadamard(
 ) -> Array:
     """Form the symmetric orthogonal g.d.s. matrix whose entries all have one size.
 
-    >>> gds.regular_hadamard(4)
-    array([[ 0.5,  0.5,  0.5, -0.5],
-           [ 0.5,  0.5, -0.5,  0.5],
-           [ 0.5, -0.5,  0.5,  0.5],
-           [-0.5,  0.5,  0.5,  0.5]])
+    Examples:
+        >>> gds.regular_hadamard(4)
+        array([[ 0.5,  0.5,  0.5, -0.5],
+               [ 0.5,  0.5, -0.5,  0.5],
+               [ 0.5, -0.5,  0.5,  0.5],
+               [-0.5,  0.5,  0.5,  0.5]])
 
     Larger ones are Kronecker powers of this. They are the matrices of ConvRot checkpoints.
     `regular_hadamard_transform` applies one without forming it.
@@ -86,8 +87,9 @@ def regular_hadamard_transform(
 ) -> Array:
     """Apply `regular_hadamard` to each run of entries along an axis, without forming it.
 
-    >>> gds.regular_hadamard_transform([8, 0, 0, 0, 1, 1, 1, 1], 4)
-    array([ 4.,  4.,  4., -4.,  1.,  1.,  1.,  1.])
+    Examples:
+        >>> gds.regular_hadamard_transform([8, 0, 0, 0, 1, 1, 1, 1], 4)
+        array([ 4.,  4.,  4., -4.,  1.,  1.,  1.,  1.])
 
     An outlier spreads evenly over its group, whose sum and length stay as they are. The transform is
     its own inverse, and commutes with LayerNorm's normalisation.

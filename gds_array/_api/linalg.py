@@ -17,8 +17,9 @@ from gds_array._typing import A, A_co, Array, ArrayOf, Data, HostData, Integer, 
 class QR(NamedTuple, Generic[A_co]):
     """What `qr` returns.
 
-    >>> isinstance(gds.linalg.qr(np.eye(2)), gds.linalg.QR)
-    True
+    Examples:
+        >>> isinstance(gds.linalg.qr(np.eye(2)), gds.linalg.QR)
+        True
 
     Attributes:
         Q: Orthonormal columns.
@@ -36,10 +37,11 @@ def qr(x: ArrayOf[A], *, check: bool = ...) -> QR[A]: ...
 def qr(x: Data, *, check: bool = True) -> QR[Array]:
     """Factor each matrix as Q R by Householder reflectors, with LAPACK's signs.
 
-    >>> q, r = gds.linalg.qr([[3.0, 1.0], [4.0, 2.0]])
-    >>> r.round(12)
-    array([[-5. , -2.2],
-           [ 0. ,  0.4]])
+    Examples:
+        >>> q, r = gds.linalg.qr([[3.0, 1.0], [4.0, 2.0]])
+        >>> r.round(12)
+        array([[-5. , -2.2],
+               [ 0. ,  0.4]])
 
     Large batches of small matrices are worked across the batch, with no solver call.
 
@@ -67,9 +69,10 @@ def kron(a: ArrayOf[A] | Plain, b: ArrayOf[A] | Plain, *, check: bool = ...) -> 
 def kron(a: Data, b: Data, *, check: bool = True) -> Array:
     """Form the Kronecker product of each pair of matrices.
 
-    >>> gds.linalg.kron([[1, 2]], [[1], [10]])
-    array([[ 1.,  2.],
-           [10., 20.]])
+    Examples:
+        >>> gds.linalg.kron([[1, 2]], [[1], [10]])
+        array([[ 1.,  2.],
+               [10., 20.]])
 
     Unlike `numpy.kron`, this broadcasts the batch axes instead of multiplying them.
 
@@ -97,10 +100,11 @@ def block_diag(*blocks: ArrayOf[A] | Plain, check: bool = ...) -> A: ...
 def block_diag(*blocks: Data, check: bool = True) -> Array:
     """Put matrices along a diagonal, with zeros elsewhere.
 
-    >>> gds.linalg.block_diag([[1]], [[2, 3], [4, 5]])
-    array([[1., 0., 0.],
-           [0., 2., 3.],
-           [0., 4., 5.]])
+    Examples:
+        >>> gds.linalg.block_diag([[1]], [[2, 3], [4, 5]])
+        array([[1., 0., 0.],
+               [0., 2., 3.],
+               [0., 4., 5.]])
 
     Args:
         *blocks: One or more arrays of shape `(..., m_i, n_i)`.
@@ -132,9 +136,10 @@ def kron_apply(
 def kron_apply(factors: Sequence[Data], x: Data, *, axis: Integer = -1, check: bool = True) -> Array:
     """Apply the Kronecker product of some matrices along an axis, without forming it.
 
-    >>> a, b, x = np.array([[1, 2]]), np.array([[0, 1], [1, 0]]), np.arange(4)
-    >>> np.array_equal(gds.linalg.kron_apply([a, b], x), np.kron(a, b) @ x)
-    True
+    Examples:
+        >>> a, b, x = np.array([[1, 2]]), np.array([[0, 1], [1, 0]]), np.arange(4)
+        >>> np.array_equal(gds.linalg.kron_apply([a, b], x), np.kron(a, b) @ x)
+        True
 
     For square factors, an entry costs the sum of their orders, and not their product.
 

@@ -70,9 +70,10 @@ def sample_with_moments(
 ) -> Array:
     """Draw n rows whose sample mean and covariance are exactly those given.
 
-    >>> x = gds.sample_with_moments(5, [10, 0], [[4, 1], [1, 1]], rng=0)
-    >>> np.allclose(x.mean(0), [10, 0]), np.allclose(np.cov(x.T), [[4, 1], [1, 1]])
-    (True, True)
+    Examples:
+        >>> x = gds.sample_with_moments(5, [10, 0], [[4, 1], [1, 1]], rng=0)
+        >>> np.allclose(x.mean(0), [10, 0]), np.allclose(np.cov(x.T), [[4, 1], [1, 1]])
+        (True, True)
 
     The sample is uniform among all such, which is the law of `rotate`. This is R's
     `mvrnorm(empirical=TRUE)`, and the second-order exact sampling that starts an ensemble filter.

@@ -17,9 +17,10 @@ def nearest_gds(a: ArrayOf[A], *, check: bool = ...) -> A: ...
 def nearest_gds(a: Data, *, check: bool = True) -> Array:
     """Find the closest matrix, in the Frobenius norm, whose rows and columns sum to one.
 
-    >>> gds.nearest_gds([[1, 0], [0, 0]]).round(12)
-    array([[0.75, 0.25],
-           [0.25, 0.75]])
+    Examples:
+        >>> gds.nearest_gds([[1, 0], [0, 0]]).round(12)
+        array([[0.75, 0.25],
+               [0.25, 0.75]])
 
     Args:
         a: Shape `(..., n, n)`.
@@ -43,9 +44,10 @@ def nearest_orthogonal(a: ArrayOf[A], *, check: bool = ...) -> A: ...
 def nearest_orthogonal(a: Data, *, check: bool = True) -> Array:
     """Find the closest orthogonal g.d.s. matrix in the Frobenius norm.
 
-    >>> rounded = gds.random_orthogonal(5, rng=0).round(2)
-    >>> bool(gds.is_orthogonal_gds(gds.nearest_orthogonal(rounded)))
-    True
+    Examples:
+        >>> rounded = gds.random_orthogonal(5, rng=0).round(2)
+        >>> bool(gds.is_orthogonal_gds(gds.nearest_orthogonal(rounded)))
+        True
 
     If the block of `a` is singular, several matrices are equally close. One of them is
     returned, and libraries may differ in which.

@@ -66,10 +66,11 @@ def rotate(
 ) -> Array:
     """Rotate data at random, keeping its column means and its covariance.
 
-    >>> x = np.random.default_rng(0).normal(size=(500, 3))
-    >>> y = gds.rotate(x, rng=1)
-    >>> np.allclose(y.mean(0), x.mean(0)), np.allclose(np.cov(y.T), np.cov(x.T))
-    (True, True)
+    Examples:
+        >>> x = np.random.default_rng(0).normal(size=(500, 3))
+        >>> y = gds.rotate(x, rng=1)
+        >>> np.allclose(y.mean(0), x.mean(0)), np.allclose(np.cov(y.T), np.cov(x.T))
+        (True, True)
 
     The result has the law of `A @ x` for a uniform orthogonal g.d.s. matrix A, one for
     all other axes. With n rows and k columns, tall data costs O(n k^2). Other data costs

@@ -79,11 +79,12 @@ def random_orthogonal(
 ) -> Array:
     """Draw uniform (Haar) orthogonal matrices whose rows and columns sum to one.
 
-    >>> a = gds.random_orthogonal(4, 1000, rng=0)
-    >>> a.shape, bool(gds.is_orthogonal_gds(a).all())
-    ((1000, 4, 4), True)
-    >>> np.allclose(a[300:], gds.random_orthogonal(4, 700, rng=0, start=300))
-    True
+    Examples:
+        >>> a = gds.random_orthogonal(4, 1000, rng=0)
+        >>> a.shape, bool(gds.is_orthogonal_gds(a).all())
+        ((1000, 4, 4), True)
+        >>> np.allclose(a[300:], gds.random_orthogonal(4, 700, rng=0, start=300))
+        True
 
     A seed names one sequence of matrices, the same up to rounding on every backend,
     device and dtype, and in every release.

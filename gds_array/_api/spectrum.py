@@ -40,10 +40,11 @@ def from_angles(
 ) -> Array:
     """Build a matrix with eigenvalues 1, -1 and `exp(±i angles)` (Algorithm 4).
 
-    >>> gds.from_angles([2 * np.pi / 3]).round(12) + 0
-    array([[0., 1., 0.],
-           [0., 0., 1.],
-           [1., 0., 0.]])
+    Examples:
+        >>> gds.from_angles([2 * np.pi / 3]).round(12) + 0
+        array([[0., 1., 0.],
+               [0., 0., 1.],
+               [1., 0., 0.]])
 
     In the basis, the matrix is block diagonal: the ones, the minus ones, and then
     `[[cos, sin], [-sin, cos]]` for each angle.
@@ -83,9 +84,10 @@ def from_eigenvalues(
 def from_eigenvalues(eigenvalues: Data, *, basis: Data | None = None, check: bool = True) -> Array:
     """Build a matrix with a whole given spectrum, as `eigvals` returns it.
 
-    >>> a = gds.from_eigenvalues([1j, -1, 1, -1j])
-    >>> np.allclose(a, gds.from_angles([np.pi / 2], minus_ones=1))
-    True
+    Examples:
+        >>> a = gds.from_eigenvalues([1j, -1, 1, -1j])
+        >>> np.allclose(a, gds.from_angles([np.pi / 2], minus_ones=1))
+        True
 
     The result is that of `from_angles` with the angles in ascending order, so it does not
     depend on the order given. Values within rounding of 1 or -1 count as exactly that.

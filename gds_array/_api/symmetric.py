@@ -18,10 +18,11 @@ def symmetric_3x3(z: ArrayOf[A], *, root: Literal["larger", "smaller"] = ..., ch
 def symmetric_3x3(z: Data, *, root: Literal["larger", "smaller"] = "larger", check: bool = True) -> Array:
     """Build the symmetric orthogonal g.d.s. matrix `[[x, y, z], [y, z, x], [z, x, y]]`.
 
-    >>> (3 * gds.symmetric_3x3(2 / 3)).round(12)
-    array([[ 2., -1.,  2.],
-           [-1.,  2.,  2.],
-           [ 2.,  2., -1.]])
+    Examples:
+        >>> (3 * gds.symmetric_3x3(2 / 3)).round(12)
+        array([[ 2., -1.,  2.],
+               [-1.,  2.,  2.],
+               [ 2.,  2., -1.]])
 
     Args:
         z: Shape `(...)`, in [-1/3, 1].
@@ -44,8 +45,9 @@ def symmetric_3x3_unstable(z: ArrayOf[A], *, check: bool = ...) -> A: ...
 def symmetric_3x3_unstable(z: Data, *, check: bool = True) -> Array:
     """Run Algorithm 1a as printed, cancellation included, to reproduce the paper's Table 2.
 
-    >>> bool(gds.errors(gds.symmetric_3x3_unstable(1e-14)).orthogonality > 1e-4)
-    True
+    Examples:
+        >>> bool(gds.errors(gds.symmetric_3x3_unstable(1e-14)).orthogonality > 1e-4)
+        True
 
     It loses all accuracy as z nears 0, and is not finite once 1 - z rounds to 1. For
     anything else use `symmetric_3x3(z, root="smaller")`.

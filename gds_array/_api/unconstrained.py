@@ -16,12 +16,13 @@ def from_unconstrained(x: ArrayOf[A], *, check: bool = ...) -> A: ...
 def from_unconstrained(x: Data, *, check: bool = True) -> Array:
     """Map any square matrices smoothly to orthogonal g.d.s. matrices of determinant 1.
 
-    >>> gds.from_unconstrained(np.zeros((3, 3)))
-    array([[1., 0., 0.],
-           [0., 1., 0.],
-           [0., 0., 1.]])
-    >>> bool(gds.is_orthogonal_gds(gds.from_unconstrained(1e6 * np.tri(4, dtype=np.float32))))
-    True
+    Examples:
+        >>> gds.from_unconstrained(np.zeros((3, 3)))
+        array([[1., 0., 0.],
+               [0., 1., 0.],
+               [0., 0., 1.]])
+        >>> bool(gds.is_orthogonal_gds(gds.from_unconstrained(1e6 * np.tri(4, dtype=np.float32))))
+        True
 
     The result is a product of reflectors, so it is orthogonal to rounding at any scale.
     It depends on `x - x'` alone. Near zero it is I plus `x - x'` with row and column

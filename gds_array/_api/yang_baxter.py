@@ -27,11 +27,12 @@ def scaled_swap(d: ArrayOf[A], *, check: bool = ...) -> A: ...
 def scaled_swap(d: Data, *, check: bool = True) -> Array:
     """Build `diag(d)` times the swap of two tensor factors (Algorithm 5).
 
-    >>> gds.scaled_swap([1, 2, 3, 4])
-    array([[1., 0., 0., 0.],
-           [0., 0., 2., 0.],
-           [0., 3., 0., 0.],
-           [0., 0., 0., 4.]])
+    Examples:
+        >>> gds.scaled_swap([1, 2, 3, 4])
+        array([[1., 0., 0., 0.],
+               [0., 0., 2., 0.],
+               [0., 3., 0., 0.],
+               [0., 0., 0., 4.]])
 
     It solves the Yang-Baxter equation for any `d`.
 
@@ -59,9 +60,10 @@ def kron_conjugate(b: ArrayOf[A] | Plain, p: ArrayOf[A] | Plain, *, check: bool 
 def kron_conjugate(b: Data, p: Data, *, check: bool = True) -> Array:
     """Form `(P⊗P) B (P⊗P)^-1` in O(n^5), without forming `P⊗P`.
 
-    >>> a = gds.kron_conjugate(gds.scaled_swap([1, -1, 1, 1]), gds.ones_basis(2))
-    >>> bool(gds.is_orthogonal_gds(a)), bool(gds.yang_baxter_error(a) < 1e-14)
-    (True, True)
+    Examples:
+        >>> a = gds.kron_conjugate(gds.scaled_swap([1, -1, 1, 1]), gds.ones_basis(2))
+        >>> bool(gds.is_orthogonal_gds(a)), bool(gds.yang_baxter_error(a) < 1e-14)
+        (True, True)
 
     If B solves the Yang-Baxter equation, so does the result. With a ones basis for P
     this is Algorithm 6. Rounding errors grow with the square of P's condition number.
@@ -99,11 +101,12 @@ def yang_baxter(d: ArrayOf[A] | Plain, *, basis: ArrayOf[A] | Plain | None = ...
 def yang_baxter(d: Data, *, basis: Data | None = None, check: bool = True) -> Array:
     """Build an orthogonal g.d.s. solution of the Yang-Baxter equation in O(n^5).
 
-    >>> (2 * gds.yang_baxter([1, -1, 1, 1])).round(12)
-    array([[ 1., -1.,  1.,  1.],
-           [ 1.,  1.,  1., -1.],
-           [-1.,  1.,  1.,  1.],
-           [ 1.,  1., -1.,  1.]])
+    Examples:
+        >>> (2 * gds.yang_baxter([1, -1, 1, 1])).round(12)
+        array([[ 1., -1.,  1.,  1.],
+               [ 1.,  1.,  1., -1.],
+               [-1.,  1.,  1.,  1.],
+               [ 1.,  1., -1.,  1.]])
 
     This is Algorithms 5 and 6 in one step: `kron_conjugate(scaled_swap(d), basis)`.
 
@@ -137,10 +140,11 @@ def yang_baxter_error(a: ArrayOf[A], *, probes: Integer | None = ..., rng: Rng =
 def yang_baxter_error(a: Data, *, probes: Integer | None = None, rng: Rng = None) -> Array:
     """Measure the Frobenius norm of `(A⊗I)(I⊗A)(A⊗I) - (I⊗A)(A⊗I)(I⊗A)`.
 
-    >>> gds.yang_baxter_error(gds.scaled_swap([1, 2, 3, 4])).item()
-    0.0
-    >>> bool(gds.yang_baxter_error(gds.random_orthogonal(9, rng=0), probes=4, rng=0) > 1)
-    True
+    Examples:
+        >>> gds.yang_baxter_error(gds.scaled_swap([1, 2, 3, 4])).item()
+        0.0
+        >>> bool(gds.yang_baxter_error(gds.random_orthogonal(9, rng=0), probes=4, rng=0) > 1)
+        True
 
     The residual, of order n^3, is never formed whole. The exact norm costs O(n^8), and
     each probe O(n^5).

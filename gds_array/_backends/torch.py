@@ -271,7 +271,10 @@ class Torch(Backend):
         return tensor if self.on_cpu else tensor.to(self.device)
 
     def to_numpy(self, x: Array) -> Array:
-        return x.numpy(force=True)
+        if not self.on_cpu:
+            return x.numpy(force=True)
+        # `numpy()` would fix the size of its storage for good, and FSDP2 frees a weight by resizing that.
+        return np.from_dlpack(x.detach().resolve_neg())
 
     def to_bits(self, x: Array) -> Array:
         return self.to_numpy(x.detach().resolve_neg().view(torch.int16) if self.result == "bfloat16" else x)

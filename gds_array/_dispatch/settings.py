@@ -15,10 +15,11 @@ _kernels: ContextVar[bool | None] = ContextVar("kernels", default=None)
 def use_kernels(enabled: bool) -> Iterator[None]:
     """Allow the compiled kernels inside a `with` block, or force the portable path.
 
-    >>> with gds.use_kernels(False):
-    ...     portable = gds.random_orthogonal(4, rng=0)
-    >>> np.allclose(portable, gds.random_orthogonal(4, rng=0))
-    True
+    Examples:
+        >>> with gds.use_kernels(False):
+        ...     portable = gds.random_orthogonal(4, rng=0)
+        >>> np.allclose(portable, gds.random_orthogonal(4, rng=0))
+        True
 
     The setting holds for the current thread or task. `GDS_ARRAY_KERNELS=0` sets the
     default for a process, and `use_kernels(True)` overrides that.

@@ -22,9 +22,10 @@ class _Initializer(Protocol):
 def initializer(*, det: int | None = None, dtype: DType = None) -> _Initializer:
     """Make an initializer like those of `jax.nn.initializers`, for uniform orthogonal g.d.s. weights.
 
-    >>> weight = gds.nn.jax.initializer()(jax.random.key(0), (4, 4))
-    >>> bool(gds.is_orthogonal_gds(weight))
-    True
+    Examples:
+        >>> weight = gds.nn.jax.initializer()(jax.random.key(0), (4, 4))
+        >>> bool(gds.is_orthogonal_gds(weight))
+        True
 
     Args:
         det: 1 or -1 to fix the determinant.
@@ -55,8 +56,9 @@ def initializer(*, det: int | None = None, dtype: DType = None) -> _Initializer:
 def init_mixer(n: int, features: int | None = None, *, dtype: DType = None) -> dict[str, Array]:
     """Make the parameters of a mixer that starts at the identity.
 
-    >>> {name: p.shape for name, p in gds.nn.jax.init_mixer(4, features=8).items()}
-    {'weight': (4, 4), 'projection': (32, 16)}
+    Examples:
+        >>> {name: p.shape for name, p in gds.nn.jax.init_mixer(4, features=8).items()}
+        {'weight': (4, 4), 'projection': (32, 16)}
 
     They have the names, shapes and meaning of those of `gds_array.nn.torch.Mixer`.
 
@@ -75,9 +77,10 @@ def init_mixer(n: int, features: int | None = None, *, dtype: DType = None) -> d
 def apply_mixer(params: Mapping[str, Array], x: Array, *, axis: int = -2) -> Array:
     """Mix the streams of `x`, keeping their mean and their norm.
 
-    >>> x = jax.numpy.arange(12.0).reshape(4, 3)
-    >>> bool((gds.nn.jax.apply_mixer(gds.nn.jax.init_mixer(4), x) == x).all())
-    True
+    Examples:
+        >>> x = jax.numpy.arange(12.0).reshape(4, 3)
+        >>> bool((gds.nn.jax.apply_mixer(gds.nn.jax.init_mixer(4), x) == x).all())
+        True
 
     Args:
         params: As from `init_mixer`.

@@ -22,10 +22,11 @@ _STRIDE = 0x61C8864680B583EB  # odd, so the state takes 2**64 steps to repeat
 class Mixer(nn.Module):
     """Mix n streams by a learned matrix that keeps their mean and their norm.
 
-    >>> mixer = gds.nn.torch.Mixer(4, features=16)
-    >>> x = torch.randn(2, 10, 4, 16)  # batch, tokens, streams, features
-    >>> torch.equal(mixer(x), x)
-    True
+    Examples:
+        >>> mixer = gds.nn.torch.Mixer(4, features=16)
+        >>> x = torch.randn(2, 10, 4, 16)  # batch, tokens, streams, features
+        >>> torch.equal(mixer(x), x)
+        True
 
     It starts at the identity, and weight decay pulls it back there. The matrix is
     `from_unconstrained(weight)`. With `features`, each token gets its own: the token's
@@ -79,9 +80,10 @@ class Mixer(nn.Module):
 class RandomRotation(nn.Module):
     """Apply `rotate` as an augmentation in training mode, and nothing in evaluation mode.
 
-    >>> x = torch.randn(32, 3)
-    >>> torch.allclose(gds.nn.torch.RandomRotation()(x).mean(0), x.mean(0), atol=1e-6)
-    True
+    Examples:
+        >>> x = torch.randn(32, 3)
+        >>> torch.allclose(gds.nn.torch.RandomRotation()(x).mean(0), x.mean(0), atol=1e-6)
+        True
 
     Each call draws afresh. The layer's random state is in its `state_dict`, so a resumed
     run continues the same draws, and each DataLoader worker mixes in its own seed. Inside

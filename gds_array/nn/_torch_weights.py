@@ -160,10 +160,11 @@ def _constrain(module: Any, name: str, weight: Tensor, shape: Shape) -> None:
 def orthogonal_gds(module: M, name: str = "weight") -> M:
     """Constrain a square weight to stay orthogonal g.d.s., as a native parametrization.
 
-    >>> layer = gds.nn.torch.orthogonal_gds(torch.nn.Linear(4, 4, bias=False))
-    >>> layer.weight = torch.eye(4).flip(0)
-    >>> torch.allclose(layer.weight, torch.eye(4).flip(0), atol=1e-6)
-    True
+    Examples:
+        >>> layer = gds.nn.torch.orthogonal_gds(torch.nn.Linear(4, 4, bias=False))
+        >>> layer.weight = torch.eye(4).flip(0)
+        >>> torch.allclose(layer.weight, torch.eye(4).flip(0), atol=1e-6)
+        True
 
     The weight starts from the valid matrix nearest to its present value. Any valid matrix
     can be assigned to it. Training moves it continuously, so it keeps its determinant.
@@ -205,8 +206,9 @@ def orthogonal_gds(module: M, name: str = "weight") -> M:
 def orthogonal_gds_(tensor: Tensor, generator: torch.Generator | None = None) -> Tensor:
     """Fill a tensor in place with uniform orthogonal g.d.s. matrices.
 
-    >>> bool(gds.is_orthogonal_gds(gds.nn.torch.orthogonal_gds_(torch.empty(5, 5))))
-    True
+    Examples:
+        >>> bool(gds.is_orthogonal_gds(gds.nn.torch.orthogonal_gds_(torch.empty(5, 5))))
+        True
 
     Args:
         tensor: Shape `(..., n, n)`, or `(n, n, 1, ...)` for a pointwise convolution. It may
