@@ -136,3 +136,21 @@ def test_an_arguments_storage_can_still_be_freed(case):
     arrays = [torch.tensor(x) for x in case.inputs()]
     case(*arrays)
     assert all(x.untyped_storage().resizable() for x in arrays)
+
+
+@pytest.mark.parametrize("function", [gds.regular_hadamard_transform, gds.from_unconstrained])
+def test_a_gradient_that_has_no_memory_is_not_read(function):
+    """torch sends a ZeroTensor back through `sgn`, and so through the second derivative of an L1 loss."""
+
+    def gradients():
+        x = torch.tensor(np.random.default_rng(0).normal(size=(4, 4, 4)), requires_grad=True)
+        (slopes,) = torch.autograd.grad(function(x).abs().sum() + (x**3).sum(), x, create_graph=True)
+        for loss in (function(x).sgn().sum(), slopes.square().sum()):
+            soil = [np.full(64, 54.0) for _ in range(32)]  # so that unwritten memory is not zero by luck
+            del soil
+            yield torch.autograd.grad(loss, x)[0]
+
+    found = list(gradients())
+    assert not found[0].any()
+    with gds.use_kernels(False):
+        torch.testing.assert_close(found, list(gradients()))

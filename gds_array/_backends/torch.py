@@ -235,7 +235,8 @@ class Torch(Backend):
         return torch.autograd.forward_ad.unpack_dual(x).tangent is not None
 
     def is_plain(self, x: Array) -> bool:
-        return type(x) in _PLAIN_TYPES and not self.needs_derivative(x)
+        # A ZeroTensor, which autograd passes for a gradient of zeros, has no memory.
+        return type(x) in _PLAIN_TYPES and not (self.needs_derivative(x) or x._is_zerotensor())
 
     def is_plain_but_for_gradient(self, x: Array) -> bool:
         if not (self.mode == "eager" and type(x) in _PLAIN_TYPES and self.is_readable(x)):
