@@ -164,3 +164,10 @@ def test_warns_of_labels_in_another_order():
 def test_refusals(options, message):
     with pytest.raises((TypeError, ValueError, MemoryError), match=message):
         gds.sample_with_moments(**{"n": 5, "mean": [0, 0], **options})
+
+
+def test_well_conditioned_covariances_are_accepted():
+    for seed in range(500):
+        cov = np.cov((3 * RNG(seed).normal(size=(200, 1)) + RNG(seed + 500).normal(size=(200, 5))).T)
+        sample = gds.sample_with_moments(9, np.zeros(5), cov, rng=0)
+        np.testing.assert_allclose(np.cov(sample.T), cov, rtol=1e-14)

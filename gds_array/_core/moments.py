@@ -30,17 +30,16 @@ def root(ops: Operations, c: Array, spacing: float, differentiable: bool) -> Arr
     An eigenvalue that rounding explains counts as zero, or its root would be noise.
     """
     c = (c + c.mT) / 2
-    _, values, vt = polar.svd(ops, c)
+    values, vt = polar.eigh(ops, c)
     noise = spacing * math.sqrt(c.shape[0]) + _SOLVER_NOISE * ops.eps * values[:1]
-    return polar.root_from_svd(
-        ops, ops.xp.sqrt(values * ops.cast(values > noise)), vt, c if differentiable else None
-    )
+    roots = ops.xp.sqrt(ops.xp.where(values > noise, values, 0.0))
+    return polar.root_from_svd(ops, roots, vt, c if differentiable else None)
 
 
 def defects(ops: Operations, cov: Array, c: Array, s: Array) -> tuple[Array, Array, Array]:
     """For each entry: whether its variables vary or it is 0, its asymmetry, and how far s s misses it.
 
-    The SVD gives the root of |c|, which is c only if that is positive semi-definite.
+    The root leaves out negative eigenvalues, so s s is c only if that is positive semi-definite.
     """
     xp, c, s = ops.xp, ops.constant(c), ops.constant(s)
     varies = xp.linalg.diagonal(cov) > 0

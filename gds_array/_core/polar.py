@@ -21,6 +21,17 @@ def svd(ops: Operations, x: Array) -> tuple[Array, Array, Array]:
     return u, s, vt + blank[..., None, None]
 
 
+def eigh(ops: Operations, x: Array) -> tuple[Array, Array]:
+    """As `svd`, for a symmetric x: its eigenvalues from the largest down, and its eigenvectors as rows.
+
+    An SVD would not do: its two sets of vectors differ by far more than rounding where values are close.
+    """
+    xp = ops.xp
+    x, blank = norms.without_nan(ops, ops.constant(x))
+    values, vectors = ops.solved(xp.linalg.eigh, x)
+    return xp.flip(values, axis=-1), xp.flip(vectors, axis=-1).mT + blank[..., None, None]
+
+
 def _over_sums(ops: Operations, s: Array) -> Array:
     """1 / (s_i + s_j), or 0 where both vanish and there is no derivative."""
     sums = s[..., :, None] + s[..., None, :]
