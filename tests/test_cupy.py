@@ -91,3 +91,11 @@ def test_products_are_split_where_tf32_is_allowed(monkeypatch, setting, products
     monkeypatch.setenv("CUPY_TF32", setting)
     np.testing.assert_allclose(CuPy.matmul(SimpleNamespace(xp=xp), x, x), x @ x, atol=1e-5)
     assert len(seen) == products
+
+
+@pytest.mark.parametrize("shape", [(5, 2), (5, 3), (4, 5, 3)], ids=str)
+def test_the_triangular_factor_passes_through_the_compatibility_layer(monkeypatch, shape):
+    monkeypatch.setattr(cupy.linalg, "qr", np.linalg.qr)
+    monkeypatch.setattr(cupy.cuda, "Device", int)
+    x = np.random.default_rng(0).normal(size=shape)
+    np.testing.assert_allclose(CuPy(array_api_compat.cupy, 0).triangular_factor(x), np.linalg.qr(x).R)

@@ -62,6 +62,10 @@ class CuPy(NumPy):
     def final_product(self, a: Array, b: Array) -> Array:
         return self.xp.matmul(a, b) if self.ends_in_half else self.matmul(a, b)
 
+    def triangular_factor(self, x: Array) -> Array:
+        # The compatibility layer's `qr` unpacks its result into Q and R, whatever the mode.
+        return self.solved(lambda part: cupy.linalg.qr(part, mode="r"), x)
+
     def words(self, values: Any) -> Array:
         return self.filled(values, self.word)
 
