@@ -10,7 +10,7 @@ from matplotlib import pyplot as plt
 import gds_array as gds
 from benchmarks import harness, recipes
 from gds_array._cli import libraries
-from gds_array._kernels import threads
+from gds_array._kernels.cpu import threads
 
 SIZES = (3, 4, 8, 16, 32, 64, 256, 1000)
 BETWEEN = (5, 6, 12, 20, 24, 44, 45, 96, 128, 512, 2048, 2049)

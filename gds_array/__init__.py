@@ -18,7 +18,7 @@ from gds_array._api.spectrum import from_angles, from_eigenvalues
 from gds_array._api.symmetric import symmetric_3x3, symmetric_3x3_unstable
 from gds_array._api.unconstrained import from_unconstrained
 from gds_array._api.yang_baxter import kron_conjugate, scaled_swap, yang_baxter, yang_baxter_error
-from gds_array._dispatch.settings import use_kernels
+from gds_array._steps.gate import use_kernels
 
 __version__ = "0.2.0"
 

@@ -6,12 +6,9 @@ depend on are elsewhere, in modules of `_core` that say they are frozen.
 
 # Tiles: how many entries a step of the portable code handles at once.
 
-#: NumPy's temporaries then stay in the second-level cache.
-CPU_TILE = 2**16
+#: NumPy's temporaries then stay in the second-level cache. XLA fuses steps, so fewer share the cache.
 #: A torch operation costs more to start, and may use threads.
-TORCH_CPU_TILE = 2**18
-#: XLA fuses the steps, so fewer temporaries share the cache.
-JAX_CPU_TILE = 2**17
+CPU_TILE = {"numpy": 2**16, "jax": 2**17, "torch": 2**18}
 #: On an accelerator only memory limits a step.
 ACCELERATOR_TILE = 2**25
 #: Fewer tiles than this gain less than their joining costs.
@@ -31,13 +28,8 @@ SUM_BLOCK_ROWS = 4096
 #: Entries of the Yang-Baxter residual that exist at once: 32 MB in float64.
 RESIDUAL_ENTRIES = 2**22
 
-# Where constants can be kept, a CPU takes small steps by products with them.
-
-#: The most entries of a matrix or vector whose linear functions are one product.
-ONE_PRODUCT = 36
-#: The largest n at which two products change the basis faster than sums do.
-BASIS_PRODUCTS = 64
-
+#: The most entries of a constant by which one product beats a linear formula: blocks up to n = 12.
+ONE_PRODUCT = 20_000
 #: The largest order of a Kronecker product that is faster formed than applied factor by factor.
 FORMED_KRONECKER = 16
 
@@ -48,36 +40,35 @@ FORMED_KRONECKER = 16
 #: The largest n that is drawn by `chain`, and not `blocked`.
 CHAIN_DRAW = 16
 CHAIN_DRAW_COMPILED = 10
-#: The largest side that QR takes `entrywise`, and not by `chain`.
-ENTRYWISE_QR = 6
-ENTRYWISE_QR_COMPILED = 4
-#: On a CPU, LAPACK wins for fewer matrices than this, and for any too large for `entrywise`.
+#: On a CPU, QR across the batch beats LAPACK up to this side, from this many matrices on.
+BATCHED_QR = 6
 BATCHED_QR_COUNT = 4096
 #: Elsewhere a solver call for each matrix loses, up to this shorter and longer side.
 BATCHED_QR_ACCELERATOR = (32, 256)
-#: The largest n that the trainable map takes `entrywise`, and not `blocked`...
-ENTRYWISE_CHART = 4
-#: ...or this n, when run eagerly on at least this many matrices.
-ENTRYWISE_CHART_BULK = 8
-ENTRYWISE_CHART_BULK_COUNT = 4096
+#: The largest n that the trainable map, and QR under a compiler, take `entrywise`...
+ENTRYWISE_COMPILED = 4
+#: ...and that the map does when run eagerly on at least this many matrices.
+ENTRYWISE_BULK = 8
+ENTRYWISE_BULK_COUNT = 4096
 
 #: Reflectors in a panel of `blocked`. It doubles from the first while the panels are more than
 #: `FEW_PANELS`, up to the second, where products run at full speed.
 PANEL_WIDTHS = (8, 32)
 FEW_PANELS = 4
-#: Where a solver inverts the triangles and there is one matrix, steps cost more than wide panels do.
-SOLVED_PANEL_WIDTH = 128
 #: Past this many panels they widen further, which bounds the launches on a GPU...
 MOST_PANELS = 12
-#: ...and JAX's time to compile.
-JAX_MOST_PANELS = 4
+#: ...and a compiler's time.
+MOST_PANELS_COMPILED = 4
 #: The largest triangle that is inverted whole, by masked products. A larger one is halved first.
 WHOLE_TRIANGLE = 16
 
-#: `rotate` applies the reflectors in panels, and forms no matrix, up to this many columns for each row...
-PANEL_REFLECT_ASPECT = 1
-#: ...and from this n on. Below it, a draw for each panel costs more than the arithmetic that is saved.
+#: From this n on, `rotate` applies the reflectors to a narrow table in panels, and forms no matrix.
+#: Below it, a draw for each panel costs more than the arithmetic that is saved.
 PANEL_REFLECT = 1200
+#: Gaussians with this many rows for each column, and this many to spare, are well conditioned in all but
+#: a vanishing share of draws. So Cholesky QR is accurate.
+CHOLESKY_ASPECT = 4
+CHOLESKY_SPARE_ROWS = 16
 
 # The CPU kernels.
 
@@ -90,24 +81,21 @@ LANE_DRAW_COUNT = 8
 LANE_DRAW_ALWAYS = 8
 #: The largest n that is drawn by strips. Past it a strip leaves the cache, and BLAS wins.
 STRIP_DRAW = 2048
-#: QR has a matrix in each lane, which beats LAPACK for this many matrices of up to this many entries.
-KERNEL_QR_COUNT = 1024
+#: QR has a matrix in each lane, which beats LAPACK on matrices of up to this many entries.
 KERNEL_QR_ENTRIES = 1024
 #: The largest n at which Jacobi's sweeps across the batch beat LAPACK, even with all lanes but one idle.
 KERNEL_SVD = 12
 #: For fewer matrices, JAX runs the compiled portable code in less time than it takes over a kernel's results.
-KERNEL_SVD_COUNT_COMPILED = 128
+KERNEL_COUNT_COMPILED = 128
 #: The largest n at which centring inside the product gains more than BLAS's own product does.
 KERNEL_PRODUCT = 512
-#: Up to this many columns for each row, reflecting a table beats forming the matrix: with a copy
-#: in each lane, whose scratch memory allows no more, and by strips...
-LANE_REFLECT_ASPECT = 1
+#: Up to this many columns for each row, reflecting a table by strips beats forming the matrix...
 STRIP_REFLECT_ASPECT = 4
 #: ...which BLAS does faster from this n on.
 STRIP_REFLECT = 5000
 #: The largest n at which a lane for each matrix beats batched products: in `fixing`, and the trainable map.
-KERNEL_FIXING = 40
-KERNEL_CHART = 48
+KERNEL_FIXING = 32
+KERNEL_UNCONSTRAINED = 48
 #: The most columns, the design's included, at which the tall route's kernels beat BLAS.
 KERNEL_SCATTER = 32
 #: Columns that the product centres at once: long runs for the prefetcher, and still in cache.
@@ -122,10 +110,8 @@ REFLECTOR_ENTRIES = 2**18
 COLUMNS_FOR_A_DRAW = 32
 #: Entries in a thread's task: enough to hide the call, and few enough for Ctrl-C to feel immediate.
 TASK_ENTRIES = (2**14, 2**20)
-#: From this many entries a result starts on a cache line. Below it, finding one costs more than it gains...
-ALIGNED_ENTRIES = 2**16
-#: ...except for JAX, which would copy any other.
-JAX_ALIGNED_ENTRIES = 2**12
+#: From this many entries a result starts on a cache line. Below it, finding one costs more than JAX's copy.
+ALIGNED_ENTRIES = 2**12
 
 # The CUDA kernel.
 

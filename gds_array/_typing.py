@@ -1,7 +1,7 @@
 """Types. The public ones are structural, so they need no optional library to be installed."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, NewType, Protocol, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +11,20 @@ Array: TypeAlias = Any
 DType: TypeAlias = Any
 Device: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
-#: A 64-bit integer, or its (high, low) words in an array where they cannot be read.
-Key: TypeAlias = Any
+Seed = NewType("Seed", int)
+Index = NewType("Index", int)
+
+
+class WordPair(Protocol):
+    """A 64-bit number that cannot be read: its (high, low) words in an array."""
+
+    @property
+    def shape(self) -> Any: ...
+
+
+#: What names a sequence, and a position in it. The types differ so that they cannot be swapped.
+Key: TypeAlias = Seed | WordPair
+Start: TypeAlias = Index | WordPair
 
 # In public signatures. Each function has an overload for `HostData`, which gives a `NumPyArray`,
 # and then one for `ArrayOf[A]`, which gives an `A`.
@@ -68,3 +80,11 @@ NumPyRng: TypeAlias = Integers | np.random.SeedSequence | NumPyGenerator | None
 Rng: TypeAlias = NumPyRng | JaxKey[Any] | TorchGenerator[Any] | CuPyGenerator
 Size: TypeAlias = Integers | None
 Position: TypeAlias = Integer | JaxKey[Any]  # a JAX array of any dtype has that form
+
+
+class DrawOptions(TypedDict, total=False):
+    """For the overloads of the functions that draw copies: arguments with no say in the result's type."""
+
+    rng: Rng
+    start: Position
+    check: bool

@@ -3,7 +3,6 @@
 import copy
 import importlib
 import re
-import unittest.mock
 
 import numpy as np
 import optional
@@ -134,13 +133,13 @@ def pretend(monkeypatch):
             def __init__(self, xp, _placement, *arguments):
                 super().__init__(xp, torch.device(kind), *arguments)
                 self.device = self.placement = torch.device("cpu")
-                self.kernel_target = None
+                self.kernel_device = None
 
             def from_numpy(self, array):
                 return torch.from_numpy(array)
 
         monkeypatch.setattr("gds_array._backends.torch.Torch", Pretended)
-        monkeypatch.setattr("gds_array._dispatch.torch_operator.Torch", Pretended)
+        monkeypatch.setattr("gds_array._steps.draw_torch.Torch", Pretended)
 
     return install
 
@@ -216,21 +215,26 @@ def test_no_solver_gets_more_matrices_than_it_takes(pretend, monkeypatch):
     assert set(seen.values()) == {4}
 
 
-def test_a_device_without_spectral_solvers_checks_and_constrains(pretend):
+def test_a_device_without_solvers_borrows_the_hosts(pretend):
+    """Host tensors play the device's, so each one that may reach a solver is marked as it leaves."""
     pretend("mps")
-    torch.manual_seed(0)
-    x = torch.randn(5, 9, 9) * torch.tensor([1, 1e-3, 1e3, 0, 1])[:, None, None]
-    x[4] = gds.random_orthogonal(9, rng=0, xp=torch)
-    with Operations() as operations:
-        found = gds.errors(x)
-    same(found, gds.errors(host(x)), 1e-5)
-    with unittest.mock.patch.multiple(torch.linalg, svd=None, eigvalsh=None, qr=None):
-        assert gds.is_orthogonal_gds(x).tolist() == [False] * 4 + [True]
-        layer = torch.nn.Linear(64, 64)
-        expected = gds.nearest_orthogonal(host(layer.weight))
-        np.testing.assert_allclose(host(gds.nn.torch.orthogonal_gds(layer).weight), expected, atol=1e-4)
-    assert not [name for name, _ in operations.seen if "linalg" in name]
-    assert gds.is_orthogonal_gds(gds.nearest_orthogonal(x[3]))  # singular, and so left to the SVD
+    moved, solved = [], set()
+
+    class Solvers(TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            if func is torch.Tensor.cpu:
+                moved.append(args[0].clone())
+                return moved[-1]
+            if re.fullmatch("linalg_(qr|svd|eig).*", getattr(func, "__name__", "")):
+                assert any(args[0] is x for x in moved), func
+                solved.add(func.__name__)
+            return func(*args, **kwargs or {})
+
+    for case in CASES.values():
+        with Solvers():
+            found = case(*singles(case.inputs()))
+        same(found, case(*case.inputs()), 5e-5)
+    assert len(solved) == 5
 
 
 def test_the_draw_operator_stays_out_of_cuda_graphs():

@@ -6,13 +6,27 @@ import numpy as np
 import pytest
 from backends import host
 from optional import jax, jnp, torch
+from watch import running, watching
 
 import gds_array as gds
-from gds_array import _tuning
+from gds_array._arguments.keys import Stretch
 from gds_array._backends.numpy import HOST
-from gds_array._core.sequence import Matrices, Normals, Panel, Stretch
-from gds_array._dispatch import paths, portable
+from gds_array._cli import command
+from gds_array._core.sequence import Matrices, Normals, Panel
+from gds_array._kernels import jacobi
 from gds_array._kernels.cpu import launch
+from gds_array._steps import draw
+
+
+def assert_same_draws(backend, item, stretch, roundings, *kernels):
+    """One of the kernels runs, and gives the portable code's items."""
+    with watching() as seen:
+        found = draw.items(backend, item, stretch)
+    assert len(seen.kernels & set(kernels)) == 1
+    with gds.use_kernels(False):
+        np.testing.assert_allclose(
+            found, draw.items(backend, item, stretch), atol=roundings * backend.eps, rtol=0
+        )
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -29,16 +43,14 @@ from gds_array._kernels.cpu import launch
         130,
         257,
         371,
-        pytest.param(_tuning.STRIP_DRAW + 1, marks=pytest.mark.slow),
+        pytest.param(2049, marks=pytest.mark.slow),
     ],
 )
 def test_matrices_equal_the_portable_ones(n, dtype):
     backend, many = HOST.using(dtype), 67 if n <= 57 else 3 if n < 300 else 1
     for det, count in ((0, many), (1, many), (-1, many), (0, 1)):
         arguments = backend, Matrices(n, det), Stretch(2**64 - 2**32 + n, 2**63 - 2, (count,))
-        np.testing.assert_allclose(
-            launch.draw(*arguments), portable.draw(*arguments), atol=300 * backend.eps, rtol=0
-        )
+        assert_same_draws(*arguments, 300, "small.matrices", "strips.matrices", "panels.for_blas")
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -46,9 +58,7 @@ def test_matrices_equal_the_portable_ones(n, dtype):
 def test_normals_equal_the_portable_ones(length, count, dtype):
     backend = HOST.using(dtype)
     arguments = backend, Normals(length), Stretch(2**32 + 2, 2**32 - 2, (count,))
-    np.testing.assert_allclose(
-        launch.draw(*arguments), portable.draw(*arguments), atol=100 * backend.eps, rtol=0
-    )
+    assert_same_draws(*arguments, 100, "draws.normals")
 
 
 @pytest.mark.only("numpy", "torch-", "jax-32")
@@ -74,7 +84,9 @@ def test_normals_equal_the_portable_ones(length, count, dtype):
 def test_rotations_equal_the_portable_ones(b, shape, axis, order):
     x = b.array(np.asarray(np.random.default_rng(0).normal(size=shape), order=order))
     for size in (None, (2, 3), 67) if np.prod(shape) < 500 else (None, 2):
-        found = gds.rotate(x, size, axis=axis, rng=1)
+        with watching() as seen:
+            found = gds.rotate(x, size, axis=axis, rng=1)
+        assert seen.kernels & {"reflect.lane_copies", "reflect.strip_copies", "product.products"}
         assert b.owns(found)
         with gds.use_kernels(False):
             b.close(found, gds.rotate(host(x), size, axis=axis, rng=1), 200)
@@ -83,14 +95,29 @@ def test_rotations_equal_the_portable_ones(b, shape, axis, order):
 @pytest.mark.only("numpy", "torch-32")
 @pytest.mark.parametrize(
     ("n", "columns", "p"),
-    [(3, 2, 1), (12, 50, 2), (12, 3, 9), (40, 11, 4), (60, 20, 3), (35, 1, 0), (257, 5, 3), (17_000, 29, 3)],
+    [
+        (3, 2, 1),
+        (12, 50, 2),
+        (12, 3, 9),
+        (32, 11, 4),
+        (40, 11, 4),
+        (60, 20, 3),
+        (35, 1, 0),
+        (257, 5, 3),
+        (17_000, 29, 3),
+    ],
 )
 def test_designs_and_tall_tables_equal_the_portable_ones(b, n, columns, p):
     x = np.random.default_rng(0).normal(size=(n, columns + p))
     x[:, 1 : columns - 1 : 3], x[:, columns + 1 :: 4] = x[:, :1], 1  # a rank that drops, in both
     keep, count = b.array(x[:, columns:]) if p else None, 35 if n < 100 else 2
+    kernels = {40: ["reflect.lane_copies"], 60: ["reflect.strip_copies"]}.get(
+        n, ["factor.parts", "scatter.copies"]
+    )
+    kernels = ["jacobi.fixed_matrices", "product.products"] if n <= 32 else kernels
     for table in (x[:, :columns].copy(), np.asfortranarray(x[:, :columns])):
-        found = gds.rotate(b.array(table), count, keep=keep, rng=1)
+        with running(*kernels):
+            found = gds.rotate(b.array(table), count, keep=keep, rng=1)
         with gds.use_kernels(False):
             b.close(found, gds.rotate(b.array(table), count, keep=keep, rng=1), 2000)
 
@@ -98,7 +125,7 @@ def test_designs_and_tall_tables_equal_the_portable_ones(b, n, columns, p):
 def test_a_matrix_that_turns_the_design_out_of_its_span_is_still_fixed():
     """Jacobi finds no direction then."""
     k, a = np.array([[1.0, -1, 0, 0]]).T / 2**0.5, np.eye(4)[None, [2, 3, 0, 1]]
-    (fixed,) = launch.fixing(HOST, a, k)
+    (fixed,) = jacobi.fixing(HOST, a, k)
     np.testing.assert_allclose(
         fixed.T @ np.c_[fixed, k, np.ones(4)], np.c_[np.eye(4), k, np.ones(4)], atol=1e-14
     )
@@ -109,13 +136,11 @@ def test_a_matrix_that_turns_the_design_out_of_its_span_is_still_fixed():
 def test_panels_equal_the_portable_ones(panel, dtype):
     backend = HOST.using(dtype)
     arguments = backend, panel, Stretch(2**32 + 2, 2**32 - 2, (3,))
-    np.testing.assert_allclose(
-        launch.draw(*arguments), portable.draw(*arguments), atol=100 * backend.eps, rtol=0
-    )
+    assert_same_draws(*arguments, 100, "panels.for_blas")
 
 
 @pytest.mark.only("numpy", "torch-32", "jax-32")
-@pytest.mark.parametrize("n", [1, 2, 3, 4, 7, _tuning.KERNEL_SVD])
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 7, 12])
 def test_small_svds_equal_the_portable_ones(b, n):
     noise, valid = np.random.default_rng(n).normal(size=(37, n, n)), gds.random_orthogonal(n, 37, rng=n)
     x = np.stack(
@@ -128,7 +153,8 @@ def test_small_svds_equal_the_portable_ones(b, n):
         nearest = gds.nearest_orthogonal(b.array(x), check=False)
         return *gds.errors(b.array(x)), gds.is_orthogonal_gds(b.array(x), atol=bound), nearest
 
-    *found, nearest = map(host, results())
+    with running("jacobi.three_errors", "jacobi.polar_factors"):
+        *found, nearest = map(host, results())
     with gds.use_kernels(False):
         *expected, rival = map(host, results())
     for ours, theirs in zip(found, expected, strict=True):
@@ -143,15 +169,15 @@ def test_small_svds_equal_the_portable_ones(b, n):
 
 @pytest.mark.parametrize("xp", [np, torch, jnp])
 def test_serves_each_library_without_a_copy(xp, monkeypatch):
-    made, allocate = [], launch.arrays.empty
-    monkeypatch.setattr(launch.arrays, "empty", lambda *a: made.append(allocate(*a)) or made[-1])
+    made, allocate = [], launch.empty
+    monkeypatch.setattr(launch, "empty", lambda *a: made.append(allocate(*a)) or made[-1])
     a = gds.random_orthogonal(4, 1000, xp=xp, device=jax.devices("cpu")[0] if xp is jnp else "cpu")
     assert np.shares_memory(np.asarray(a), made[0])
 
 
 def test_switches(monkeypatch):
     def path():
-        return paths.describe_draw(HOST, 4)
+        return command._path(HOST, 4)
 
     assert path() == "CPU kernel"
     with gds.use_kernels(False):

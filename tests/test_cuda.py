@@ -21,9 +21,11 @@ from optional import torch
 import gds_array as gds
 from gds_array import _tuning
 from gds_array._arguments import keys, target
+from gds_array._arguments.keys import Stretch
 from gds_array._backends.numpy import NumPy
-from gds_array._core.sequence import Matrices, Normals, Stretch
-from gds_array._dispatch import paths, portable
+from gds_array._cli import command
+from gds_array._core.sequence import Matrices, Normals
+from gds_array._steps.draw import items
 
 pytest.importorskip("cuda.bindings")
 
@@ -82,11 +84,11 @@ def cuda(stand_in, monkeypatch):
 class OnDevice(NumPy):
     """Host arrays play the device's."""
 
-    kernel_target, stream, captures = "cuda", STREAM, False
+    kernel_device, stream, captures = "cuda", STREAM, False
 
     def __init__(self, cuda, dtype="float64"):
         super().__init__(np, None, result=dtype)
-        self.cuda = cuda
+        self.cuda, self.on_cpu = cuda, False
 
     def cuda_index(self):
         return DEVICE
@@ -100,8 +102,11 @@ class OnDevice(NumPy):
         return self.captures
 
 
+portable = gds.use_kernels(False)(items)
+
+
 def draw(xp):
-    found = paths.draw(xp, Matrices(4), Stretch(1, 0, (5,)))
+    found = items(xp, Matrices(4), Stretch(1, 0, (5,)))
     np.testing.assert_allclose(found, gds.random_orthogonal(4, 5, rng=1), atol=1e-14)
 
 
@@ -109,7 +114,7 @@ def draw(xp):
 @pytest.mark.parametrize("n", [2, 3, 4, 6, 7, 16, 31, 32])
 def test_the_source_gives_the_portable_matrices_on_the_host(cuda, n, dtype):
     xp, many = OnDevice(cuda, dtype), 1100 // n
-    assert paths.describe_draw(xp, n) == "CUDA kernel"
+    assert command._path(xp, n) == "CUDA kernel"
     cuda.launches.clear()
     for det, start, count in [
         (0, 0, 1),
@@ -119,11 +124,9 @@ def test_the_source_gives_the_portable_matrices_on_the_host(cuda, n, dtype):
         (0, 0, 0),
     ]:
         arguments = Matrices(n, det), Stretch(2**64 - 2**32 + 7, start, (count,))
-        np.testing.assert_allclose(
-            paths.draw(xp, *arguments), portable.draw(xp, *arguments), rtol=0, atol=300 * xp.eps
-        )
+        np.testing.assert_allclose(items(xp, *arguments), portable(xp, *arguments), rtol=0, atol=300 * xp.eps)
     assert cuda.launches == [(cuda_driver.primary_context(DEVICE), STREAM)] * 4
-    assert paths.describe_draw(xp, _tuning.CUDA_DRAW + 1) == "portable"
+    assert command._path(xp, _tuning.CUDA_DRAW + 1) == "portable"
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -131,9 +134,7 @@ def test_the_source_gives_the_portable_normals_on_the_host(cuda, dtype):
     xp = OnDevice(cuda, dtype)
     for length, count in [(1, 3), (2, 130), (301, 2)]:
         arguments = Normals(length), Stretch(2**64 - 5, 2**32 - 1, (count,))
-        np.testing.assert_allclose(
-            paths.draw(xp, *arguments), portable.draw(xp, *arguments), rtol=0, atol=300 * xp.eps
-        )
+        np.testing.assert_allclose(items(xp, *arguments), portable(xp, *arguments), rtol=0, atol=300 * xp.eps)
     assert len(cuda.launches) == 1 + 3
 
 
@@ -200,7 +201,7 @@ def test_no_tracer_reaches_the_launch_with_memory_that_is_not_real(cuda, monkeyp
     class OnCuda(Torch):
         def __init__(self, *arguments):
             super().__init__(*arguments)
-            self.kernel_target, self.on_cpu = "cuda", False
+            self.kernel_device, self.on_cpu = "cuda", False
 
         def cuda_index(self):
             return 0
@@ -211,7 +212,7 @@ def test_no_tracer_reaches_the_launch_with_memory_that_is_not_real(cuda, monkeyp
             return out, out.data_ptr(), STREAM
 
     monkeypatch.setattr("gds_array._backends.torch.Torch", OnCuda)
-    monkeypatch.setattr("gds_array._dispatch.torch_operator.Torch", OnCuda)
+    monkeypatch.setattr("gds_array._steps.draw_torch.Torch", OnCuda)
     x, a = torch.eye(4), torch.tensor(gds.random_orthogonal(4, rng=1, dtype="float32"))
 
     def function(x):
@@ -238,4 +239,4 @@ def test_torch_hands_over_its_current_stream(monkeypatch):
     monkeypatch.setattr(torch, "empty", lambda shape, dtype, device: torch.zeros(shape, dtype=dtype))  # noqa: ARG005
     xp = target.backend_for(torch, torch.float32, "cuda:1")
     out, address, stream = xp.cuda_buffer((2, 3, 3))
-    assert (xp.kernel_target, address, xp.cuda_index(), stream) == ("cuda", out.data_ptr(), 1, 101)
+    assert (xp.kernel_device, address, xp.cuda_index(), stream) == ("cuda", out.data_ptr(), 1, 101)

@@ -51,7 +51,7 @@ def test_the_portable_path_calls_cupy_as_its_signatures_allow(monkeypatch):
     seen = set()
 
     class Checked(NumPy):
-        kernel_target = None
+        kernel_device = None
 
         def __init__(self, *arguments):
             super().__init__(*arguments)

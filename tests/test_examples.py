@@ -1,6 +1,5 @@
 """Every script in examples/ runs, and shows what it claims."""
 
-import numpy as np
 import optional
 import pytest
 from optional import torch
@@ -21,8 +20,10 @@ def plot(tmp_path):
     assert (tmp_path / "plot.png").exists()
 
 
-def test_filter_beats_its_observations(plot):
-    assert np.max(list(lorenz63_filter.main(plot, cycles=60, seeds=1).values())) < 2**0.5
+def test_rotations_make_the_filter_better(plot):
+    """The system is chaotic, so this takes enough cycles for a gap of several standard errors."""
+    errors = lorenz63_filter.main(plot, cycles=700, seeds=4)
+    assert errors["with rotation"].mean() < 0.95 * errors["without rotation"].mean() < 2**0.5
 
 
 def test_scenarios_keep_the_moments(plot):

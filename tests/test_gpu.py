@@ -8,13 +8,13 @@ from optional import torch
 import gds_array as gds
 from gds_array import _tuning
 from gds_array._arguments import target
-from gds_array._dispatch import paths
+from gds_array._cli import command
 
 
 @pytest.mark.only("cupy", "torch_cuda")
 @pytest.mark.parametrize("n", range(2, _tuning.CUDA_DRAW + 2))
 def test_the_kernel_on_a_gpu(b, n):
-    path = paths.describe_draw(target.backend_for(b.xp, b.dtype, b.device), n)
+    path = command._path(target.backend_for(b.xp, b.dtype, b.device), n)
     assert path == ("CUDA kernel" if n <= _tuning.CUDA_DRAW else "portable")
     arguments = {"n": n, "size": 1001, "rng": 1, "start": 2**32 - 9, "dtype": f"float{b.bits}"}
     b.close(

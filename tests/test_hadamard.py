@@ -8,6 +8,7 @@ from backends import host
 from hypothesis import given
 from hypothesis import strategies as st
 from optional import da, jnp, torch
+from watch import running
 
 import gds_array as gds
 
@@ -52,10 +53,11 @@ def test_the_transform_is_the_product_with_each_group(b, path, shape, group, axi
 
 @given(stages=st.integers(0, 7), groups=st.integers(1, 5), seed=st.integers(0, 99))
 def test_the_kernel_equals_the_portable_path(stages, groups, seed):
-    x = RNG(seed).integers(-99, 99, (2, 2 * groups * 4**stages))[:, ::2]  # on which both are exact
+    x = RNG(seed).integers(-99, 99, (4, 2 * groups * 4**stages))[:, ::2]  # on which both are exact
     with gds.use_kernels(False):
         expected = gds.regular_hadamard_transform(x, 4**stages)
-    np.testing.assert_array_equal(gds.regular_hadamard_transform(x, 4**stages), expected)
+    with running("hadamard.groups", when=stages > 0):
+        np.testing.assert_array_equal(gds.regular_hadamard_transform(x, 4**stages), expected)
 
 
 @pytest.mark.parametrize("group", [4, 16, 64, 1024])
@@ -66,7 +68,8 @@ def test_half_precision_is_rounded_once_to_nearest_even(path, xp, dtype, group):
     values = RNG(0).integers(-128, 128, (5, 1024)) * np.array([[1], [2.0**-22], [2.0**7], [1], [1]])
     values[3, 0], values[4, 0] = np.nan, np.inf
     x = xp.asarray(values.astype("f4"), dtype=dtype)
-    y = gds.regular_hadamard_transform(x, group, check=False)
+    with running("hadamard.groups", when=path == "kernels"):
+        y = gds.regular_hadamard_transform(x, group, check=False)
     with np.errstate(all="ignore"):
         exact = (values.reshape(-1, group) @ power(group)).reshape(values.shape)
         expected = xp.asarray(exact.astype("f4"), dtype=dtype)

@@ -1,6 +1,7 @@
 """The architecture is as docs/contributing.md describes it."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -8,27 +9,61 @@ import pytest
 import gds_array as gds
 
 PACKAGE = Path(gds.__file__).parent
-LAYERS = ["_typing", "_tuning", "_backends", "_arguments", "_core", "_kernels", "_dispatch", "_api"]
-LIBRARIES = {"numpy", "torch", "jax", "cupy", "dask", "numba", "pandas"}
+FILES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
+LAYERS = [
+    "_typing",
+    "_tuning",
+    "_names",
+    "_backends",
+    "_arguments",
+    "_core",
+    "_kernels",
+    "_steps",
+    "_lazy",
+    "_api",
+]
+TOP = ["nn", "_cli", "linalg", "_draw_op"]  # none of which imports another
+LIBRARIES = {"numpy", "torch", "jax", "cupy", "dask", "llvmlite", "pandas"}
 
 
-def imports(layer):
-    """Every dotted name that a layer imports, as a list of its parts."""
-    files = [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]
-    assert files
-    for node in (node for file in files for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            for alias in node.names:
-                yield f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
+def imports(module):
+    """Every module that one imports, inside functions too. Ours lose the package's name."""
+    for node in ast.walk(ast.parse(FILES[module].read_text(encoding="utf-8"))):
+        for alias in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
+            name = f"{getattr(node, 'module', '')}.{alias.name}".strip(".")
+            if name.startswith("gds_array."):
+                name = name.removeprefix("gds_array.")
+                yield name if name in FILES else name.rpartition(".")[0] or "__init__"
+            else:
+                yield name.partition(".")[0]
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_down(layer):
-    used = {parts[1] for parts in imports(layer) if parts[0] == "gds_array"}
-    assert used <= set(LAYERS[: LAYERS.index(layer) + 1])
+def layer(module):
+    return module.partition(".")[0]
+
+
+def used_by(name):
+    return {used for module in FILES if layer(module) == name for used in imports(module)}
+
+
+def test_every_module_is_in_a_layer():
+    assert set(map(layer, FILES)) == {*LAYERS, *TOP, "__init__", "__main__"}
+
+
+@pytest.mark.parametrize("name", LAYERS + TOP)
+def test_imports_point_down(name):
+    below = LAYERS[: LAYERS.index(name)] if name in LAYERS else LAYERS
+    assert {layer(used) for used in used_by(name) if used in FILES} <= {name, *below}
+
+
+def test_there_is_no_circle():
+    graph = {module: set(imports(module)) & set(FILES) for module in FILES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(FILES)
 
 
 def test_the_mathematics_names_no_library_and_runs_nothing():
-    used = list(imports("_core"))
-    assert not LIBRARIES & {parts[0] for parts in used}
-    assert {parts[2] for parts in used if parts[:2] == ["gds_array", "_backends"]} == {"operations"}
+    assert not LIBRARIES & used_by("_core")
+    assert {used for used in used_by("_core") if layer(used) == "_backends"} == {"_backends.operations"}

@@ -1,6 +1,7 @@
 """`gds.linalg` against LAPACK, NumPy and SciPy."""
 
 import functools
+import itertools
 
 import numpy as np
 import pytest
@@ -10,23 +11,29 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 from optional import da, torch
 from scipy import linalg
+from watch import running
 
 import gds_array as gds
-from gds_array._dispatch import portable
+from gds_array._steps import qr
 
 RNG = np.random.default_rng
 
 
-@pytest.fixture(params=["elementwise", "library"])
+@pytest.fixture(params=["chain", "entrywise", "solver"])
 def route(request, monkeypatch):
-    monkeypatch.setattr(portable, "works_across_batch", lambda *_: request.param == "elementwise")
+    monkeypatch.setattr(qr, "route", lambda *_: request.param)
 
 
-@pytest.mark.usefixtures("route")
 @pytest.mark.parametrize(
-    "shape", [(1, 1), (1, 3), (3, 1), (4, 4), (6, 3), (3, 5), (7, 7), (8, 2), (2, 7)], ids=str
+    ("route", "shape"),
+    [
+        *itertools.product(["chain", "entrywise", "solver"], [(1, 1), (1, 3), (3, 1), (4, 4)]),
+        *itertools.product(["chain", "solver"], [(6, 3), (3, 5), (7, 7), (8, 2), (2, 7)]),
+    ],
+    indirect=["route"],
+    ids=str,
 )
-def test_qr_has_lapacks_signs_at_any_rank_and_scale(b, shape):
+def test_qr_has_lapacks_signs_at_any_rank_and_scale(b, route, shape):
     x, large = RNG(0).normal(size=shape), 1e200 if b.bits == 64 else 1e30
     scales = np.array([1, 1, 1, 1, 1, large, 1 / large, 1])[:, None, None]
     stack = np.array(
@@ -48,7 +55,8 @@ def test_qr_has_lapacks_signs_at_any_rank_and_scale(b, shape):
 )
 def test_qr_of_large_batches_with_graded_columns(x, exponent):
     scales = np.logspace(0, exponent, x.shape[1])
-    q, r = gds.linalg.qr(np.broadcast_to(x * scales, (5000, *x.shape)))
+    with running("householder.factors"):
+        q, r = gds.linalg.qr(np.broadcast_to(x * scales, (5000, *x.shape)))
     np.testing.assert_allclose(q[-1] @ r[-1] / scales, x, atol=1e-14)
     np.testing.assert_allclose(q[-1].T @ q[-1], np.eye(min(x.shape)), atol=1e-14)
 
@@ -77,12 +85,12 @@ def test_kron_and_block_diag(b):
 
 @pytest.mark.only("numpy", "torch-")
 @pytest.mark.parametrize("shape", [(1, 1), (1, 3), (3, 1), (4, 4), (3, 5), (20, 7)], ids=str)
-@pytest.mark.usefixtures("path")
-def test_qr_of_many_tiles_equals_lapack(b, shape):
+def test_qr_of_many_tiles_equals_lapack(b, path, shape):
     x = RNG(0).normal(size=(3, 400_001 // np.prod(shape), *shape)) + 5 * np.eye(*shape)
     x[0, :3] = np.triu(x[0, 0]), 0 * x[0, 0], -np.eye(*shape)
     scales = np.array([1, 1e200, 1e-200] if b.bits == 64 else [1, 1e30, 1e-30])[:, None, None, None]
-    (q, r), expected = gds.linalg.qr(b.array((x * scales).mT).mT), np.linalg.qr(x)
+    with running("householder.factors", when=path == "kernels"):
+        (q, r), expected = gds.linalg.qr(b.array((x * scales).mT).mT), np.linalg.qr(x)
     # A pivot within rounding of zero, which is rare, may take either sign.
     assert (
         np.mean(abs(host(q) - expected.Q) > 200 * b.eps)

@@ -85,9 +85,10 @@ print(same == first, fresh[0] != fresh[1])
 def test_cache_serves_a_new_process_and_may_be_damaged_or_unwritable(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "gds_array", ignore=shutil.ignore_patterns("__pycache__"))
     code = """
-from gds_array._kernels.cpu import compiler, small
+from gds_array._kernels import small
+from gds_array._kernels.cpu import launch
 bits = hash(tuple(gds.random_orthogonal(5, rng=0).flat))
-print(bits, len(compiler.kernel(small.matrices, "float64").dispatcher.stats.cache_hits))
+print(bits, len(launch._kernel(small.matrices, "float64").dispatcher.stats.cache_hits))
 """
     blocked = str(tmp_path / "gds_array" / "py.typed" / "cache")  # even root cannot create it
     where = {"cwd": tmp_path, "HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": ""}
@@ -124,6 +125,8 @@ for shape, size, p in [((9, 3), 70, 0), ((70, 31), 2, 0), ((9, 30), 20, 2), ((30
     fast = gds.rotate(x, size, keep=keep, rng=0)
     with gds.use_kernels(False):
         assert np.allclose(fast, gds.rotate(x, size, keep=keep, rng=0))
+from gds_array._kernels.cpu import launch
+assert launch._kernel.cache_info().currsize >= 11, "some kernel did not run"
 print(worst)
 """
     assert float(python(code, NUMBA_CACHE_DIR=str(tmp_path))) < 300

@@ -15,7 +15,7 @@ from scipy import linalg, stats
 import gds_array as gds
 from gds_array import _tuning
 from gds_array._core.sequence import Matrices
-from gds_array._dispatch import paths
+from gds_array._steps import draw
 
 RNG = np.random.default_rng
 DENSE, TALL = 12, 80
@@ -169,14 +169,14 @@ def test_tall_data_needs_memory_in_proportion():
 @pytest.fixture
 def panels_only(monkeypatch):
     """Small tables go the way of the largest, and to form a matrix is an error."""
-    draw = paths.draw
+    items = draw.items
 
     def no_matrices(backend, item, stretch):
         assert not isinstance(item, Matrices)
-        return draw(backend, item, stretch)
+        return items(backend, item, stretch)
 
-    monkeypatch.setattr(paths, "draw", no_matrices)
-    for name in ("PANEL_REFLECT", "STRIP_REFLECT", "KERNEL_FIXING"):
+    monkeypatch.setattr(draw, "items", no_matrices)
+    for name in ("PANEL_REFLECT", "STRIP_REFLECT", "KERNEL_FIXING", "KERNEL_PRODUCT"):
         monkeypatch.setattr(_tuning, name, 0)
 
 

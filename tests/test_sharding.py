@@ -124,7 +124,7 @@ def test_a_committed_key_serves_any_device(monkeypatch, on_cpu):
     class Anywhere(Jax):
         def __init__(self, *arguments):
             super().__init__(*arguments)
-            self.on_cpu, self.kernel_target = on_cpu, None
+            self.on_cpu, self.kernel_device = on_cpu, None
 
         def capacity(self):
             return float("inf")

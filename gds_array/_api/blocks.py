@@ -3,14 +3,15 @@
 from types import ModuleType
 from typing import overload
 
+from gds_array._api.entry import entry
 from gds_array._arguments import memory, scalars, target
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import SQUARES, Operand
-from gds_array._backends.numpy import HOST
+from gds_array._backends.numpy import HOST, Dask
 from gds_array._core import basis as bases
 from gds_array._core import diagnostics
-from gds_array._dispatch import makers, paths, portable
-from gds_array._dispatch.entry import entry
+from gds_array._lazy import placement
+from gds_array._steps import constructions, qr
 from gds_array._typing import A, Array, ArrayOf, Data, Device, DType, HostData, Integer, NumPyArray, Plain
 
 BASIS = Operand(2, least_order=1, optional=True)
@@ -60,8 +61,8 @@ def ones_basis(
     n, backend = scalars.integer("n", n, 1), target.backend_for(xp, dtype, device)
     remedy = "leave out basis=, which applies it without forming it"
     # Dask makes it in one chunk, on a host.
-    memory.require_room(HOST if backend.lazy else backend, (n, n), backend.result, remedy)
-    return makers.fixed_matrix(backend, bases.dense, n)
+    memory.require_room(HOST if isinstance(backend, Dask) else backend, (n, n), backend.result, remedy)
+    return placement.fixed_matrix(backend, bases.dense, n)
 
 
 @overload
@@ -82,13 +83,13 @@ def ones_basis_from(x: Data, *, check: bool = True) -> Array:
     Returns:
         Orthogonal matrices of the same shape, with first column `1 / sqrt(n)`.
     """
-    return _ones_basis_from(x, check=check)
+    return _ones_basis_from(check, x)
 
 
 @entry(x=SQUARES)
 def _ones_basis_from(call: Call, x: Array) -> Array:
     backend = call.backend
-    q, _ = paths.qr(backend, backend.run(bases.with_ones_first, x))
+    q, _ = qr.factors(backend, backend.run(bases.with_ones_first, x))
     return call.finish(backend.run(bases.with_positive_corner, q))
 
 
@@ -112,7 +113,7 @@ def from_block(x: Data, *, basis: Data | None = None, check: bool = True) -> Arr
     Returns:
         Shape `(..., n, n)`, orthogonal exactly where `x` is.
     """
-    return _from_block(x, basis, check=check)
+    return _from_block(check, x, basis)
 
 
 @entry(x=Operand(2, least_order=0), basis=BASIS)
@@ -120,7 +121,7 @@ def _from_block(call: Call, x: Array, basis: Array) -> Array:
     n = x.shape[-1] + 1
     require_basis(call, basis, n)
     call.require_room(n, n)
-    return call.finish(call.backend.run(bases.from_block, x, basis))
+    return call.finish(call.backend.run(constructions.from_block, x, basis))
 
 
 @overload
@@ -143,7 +144,7 @@ def to_block(a: Data, *, basis: Data | None = None, check: bool = True) -> Array
     Returns:
         Shape `(..., n - 1, n - 1)`.
     """
-    return _to_block(a, basis, check=check)
+    return _to_block(check, a, basis)
 
 
 @entry(a=SQUARES._replace(checks_itself=True), basis=BASIS)
@@ -151,9 +152,11 @@ def _to_block(call: Call, a: Array, basis: Array) -> Array:
     n = a.shape[-1]
     require_basis(call, basis, n)
     call.require_room(n - 1, n - 1)
-    if call.check and portable.surely_gds(call.backend, a, call.tolerance("a", n)) is None:
-        call.require_finite("a", a, 2)
-        error = call.backend.run(diagnostics.sum_error, a, relative=True)
-        rule = "must be g.d.s., with rows and columns that sum to one (nearest_gds repairs it)"
-        call.require("a", error <= call.tolerance("a", n), rule, error, label="a sum error of ")
-    return call.finish(call.backend.run(bases.to_block, a, basis))
+    if call.check:
+        is_gds = constructions.sums_within(call.backend, a, call.tolerance("a", n), relative=True)
+        if not call.holds(is_gds):
+            call.require_finite("a", a, 2)
+            error = call.backend.run(diagnostics.sum_error, a, relative=True)
+            rule = "must be g.d.s., with rows and columns that sum to one (nearest_gds repairs it)"
+            call.require("a", is_gds, rule, error, label="a sum error of ")
+    return call.finish(call.backend.run(constructions.to_block, a, basis))

@@ -1,22 +1,23 @@
 """Random circulant rotations, applied by FFT."""
 
 import functools
-from typing import Any, overload
+from typing import Any, Unpack, overload
 
 import numpy as np
 
+from gds_array._api.entry import entry
 from gds_array._arguments import keys, memory, scalars
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import Operand
 from gds_array._backends.base import describe_source
-from gds_array._core.sequence import MOST_NORMALS, Stretch
-from gds_array._dispatch import transforms
-from gds_array._dispatch.entry import entry
+from gds_array._core.sequence import MOST_NORMALS
+from gds_array._steps import circulant
 from gds_array._typing import (
     A,
     Array,
     ArrayOf,
     Data,
+    DrawOptions,
     HostData,
     Integer,
     NumPyArray,
@@ -27,28 +28,15 @@ from gds_array._typing import (
 )
 
 
+class _Options(DrawOptions, total=False):
+    axis: Integer
+    inverse: bool
+
+
 @overload
-def rotate_circulant(
-    x: HostData,
-    size: Size = ...,
-    *,
-    axis: Integer = ...,
-    rng: Rng = ...,
-    start: Position = ...,
-    inverse: bool = ...,
-    check: bool = ...,
-) -> NumPyArray: ...
+def rotate_circulant(x: HostData, size: Size = ..., **options: Unpack[_Options]) -> NumPyArray: ...
 @overload
-def rotate_circulant(
-    x: ArrayOf[A],
-    size: Size = ...,
-    *,
-    axis: Integer = ...,
-    rng: Rng = ...,
-    start: Position = ...,
-    inverse: bool = ...,
-    check: bool = ...,
-) -> A: ...
+def rotate_circulant(x: ArrayOf[A], size: Size = ..., **options: Unpack[_Options]) -> A: ...
 def rotate_circulant(
     x: Data,
     size: Size = None,
@@ -94,27 +82,30 @@ def rotate_circulant(
             f"got {describe_source(rng)}, which would undo another rotation"
         )
     shape = scalars.batch_shape(size)
-    return _rotate(x, size=shape, axis=axis, rng=rng, start=start, inverse=inverse, check=check)
+    return _rotate(check, x, size=shape, axis=axis, rng=rng, start=start, inverse=inverse)
 
 
-def _rotate_chunks(x: Array, *, axis: int, size: Shape, **options: Any) -> Array:
-    from gds_array._dispatch import dask
+def _rotate_chunks(check: bool, x: Array, *, axis: int, size: Shape, **options: Any) -> Array:
+    from gds_array._lazy import dask
 
     axis = scalars.axis(axis, "x", x.shape)
     dask.require_one_chunk("x", x, axis)
-    return dask.map_chunks(functools.partial(_rotate, axis=axis, size=size, **options), "x", x, [], size)
+    return dask.map_chunks(
+        functools.partial(_rotate, check, axis=axis, size=size, **options), "x", x, [], size
+    )
 
 
 @entry(x=Operand(None), on_dask=_rotate_chunks)
-def _rotate(call: Call, x: Array, size: Shape, axis: int, rng: Rng, start: Any, inverse: bool) -> Array:
+def _rotate(
+    call: Call, x: Array, *, size: Shape, axis: Integer, rng: Rng, start: Any, inverse: bool
+) -> Array:
     backend, shape = call.backend.for_steps(), tuple(x.shape)
     axis = scalars.axis(axis, "x", shape)
     memory.require_room(backend, size + shape, call.backend.result, memory.FEWER_COPIES)
-    position = keys.position_for(backend, start, size)
-    stretch = Stretch(keys.key_for(backend, rng), position, size)
+    stretch = keys.stretch_for(backend, rng, start, size)
     if 0 in size + shape or shape[axis] == 1:
         return call.finish(backend.zeros(size + shape) + x, 0)
     if shape[axis] >= MOST_NORMALS:
         raise ValueError(f"x must have fewer than 2**32 entries along axis {axis}, got {shape[axis]}")
-    copies = transforms.rotate_circulant(backend, x, axis, stretch, inverse)
-    return call.finish(keys.spoil_negative(backend, start, position, copies), 0)
+    copies = circulant.copies(backend, x, axis, stretch, inverse)
+    return call.finish(keys.spoil_negative(backend, start, stretch, copies), 0)

@@ -3,12 +3,11 @@
 import math
 from typing import Generic, NamedTuple, overload
 
+from gds_array._api.entry import UNCHECKED, entry
 from gds_array._arguments import scalars
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import SQUARES
-from gds_array._core import diagnostics
-from gds_array._dispatch import paths, portable
-from gds_array._dispatch.entry import entry
+from gds_array._steps import constructions, svd
 from gds_array._typing import A, A_co, Array, ArrayOf, Data, HostData, NumPyArray
 
 
@@ -49,12 +48,12 @@ def errors(a: Data) -> Errors[Array]:
             `I - A'A`, `rows` the 2-norm of `Ae - e` and `columns` that of `A'e - e`. All
             are NaN for a matrix that holds NaN or infinity.
     """
-    return Errors(*_errors(a))
+    return Errors(*_errors(UNCHECKED, a))
 
 
 @entry(a=SQUARES)
 def _errors(call: Call, a: Array) -> Errors[Array]:
-    found = paths.for_small_svds(call.backend, a).errors(call.backend, a)
+    found = svd.errors(call.backend, a)
     return Errors(*(call.finish(part, 0) for part in found))
 
 
@@ -81,16 +80,13 @@ def is_gds(a: Data, *, atol: float | None = None) -> Array:
     Returns:
         Booleans of shape `(...)`.
     """
-    return _is_gds(a, atol=atol)
+    return _is_gds(UNCHECKED, a, atol=atol)
 
 
 @entry(a=SQUARES)
-def _is_gds(call: Call, a: Array, atol: float | None) -> Array:
+def _is_gds(call: Call, a: Array, *, atol: float | None) -> Array:
     bound = _bound(call, atol, a.shape[-1])
-    verdicts = portable.surely_gds(call.backend, a, bound)
-    if verdicts is None:
-        return call.backend.run(diagnostics.sum_error, a, relative=atol is None) <= bound
-    return verdicts
+    return constructions.sums_within(call.backend, a, bound, relative=atol is None)
 
 
 @overload
@@ -111,10 +107,10 @@ def is_orthogonal_gds(a: Data, *, atol: float | None = None) -> Array:
     Returns:
         Booleans of shape `(...)`.
     """
-    return _is_orthogonal_gds(a, atol=atol)
+    return _is_orthogonal_gds(UNCHECKED, a, atol=atol)
 
 
 @entry(a=SQUARES)
-def _is_orthogonal_gds(call: Call, a: Array, atol: float | None) -> Array:
+def _is_orthogonal_gds(call: Call, a: Array, *, atol: float | None) -> Array:
     bound = _bound(call, atol, a.shape[-1])
-    return paths.for_small_svds(call.backend, a).errors_within(call.backend, a, bound)
+    return svd.errors_within(call.backend, a, bound)

@@ -4,25 +4,15 @@ import functools
 from types import ModuleType
 from typing import Any, overload
 
+from gds_array._api.entry import entry
 from gds_array._arguments import memory, scalars, target
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import Operand
-from gds_array._backends.numpy import HOST
+from gds_array._backends.numpy import HOST, Dask
 from gds_array._core import hadamard
-from gds_array._dispatch import makers, transforms
-from gds_array._dispatch.entry import entry
-from gds_array._typing import (
-    A,
-    Array,
-    ArrayOf,
-    Data,
-    Device,
-    DType,
-    HostData,
-    Integer,
-    NumPyArray,
-    Shape,
-)
+from gds_array._lazy import placement
+from gds_array._steps import hadamard as step
+from gds_array._typing import A, Array, ArrayOf, Data, Device, DType, HostData, Integer, NumPyArray, Shape
 
 _ANY_LENGTH = "rotate_circulant takes any length"
 
@@ -70,8 +60,8 @@ def regular_hadamard(
     n, backend = scalars.integer("n", n, 1), target.backend_for(xp, dtype, device)
     _require_power("n", n)
     remedy = "regular_hadamard_transform applies it without forming it"
-    memory.require_room(HOST if backend.lazy else backend, (n, n), backend.working, remedy)
-    return makers.fixed_matrix(backend, hadamard.dense, n)
+    memory.require_room(HOST if isinstance(backend, Dask) else backend, (n, n), backend.working, remedy)
+    return placement.fixed_matrix(backend, hadamard.dense, n)
 
 
 @overload
@@ -103,7 +93,7 @@ def regular_hadamard_transform(
     Returns:
         The shape and dtype of `x`.
     """
-    return _transform(x, group_size=group_size, axis=axis, check=check)
+    return _transform(check, x, group_size=group_size, axis=axis)
 
 
 def _group(shape: Shape, axis: int, group_size: Any) -> int:
@@ -119,28 +109,25 @@ def _group(shape: Shape, axis: int, group_size: Any) -> int:
     return group
 
 
-def _transform_chunks(x: Array, *, group_size: Any, axis: int, check: bool) -> Array:
-    from gds_array._dispatch import dask
+def _transform_chunks(check: bool, x: Array, *, group_size: Any, axis: int) -> Array:
+    from gds_array._lazy import dask
 
     axis = scalars.axis(axis, "x", x.shape)
     group = _group(x.shape, axis, group_size)
-    function = functools.partial(_transform, group_size=group, axis=axis, check=check)
+    function = functools.partial(_transform, check, group_size=group, axis=axis)
     return dask.map_chunks(function, "x", dask.in_whole_groups(x, axis, group), [], ())
 
 
 @entry(x=Operand(None, uncast=True, checks_itself=True), on_dask=_transform_chunks)
-def _transform(call: Call, x: Array, group_size: Any, axis: int) -> Array:
+def _transform(call: Call, x: Array, *, group_size: Any, axis: Integer) -> Array:
     backend, shape = call.backend, tuple(x.shape)
     axis = scalars.axis(axis, "x", shape)
     group, x = _group(shape, axis, group_size), backend.cast(x, backend.result)
     if 0 in shape:
         return call.finish(x * 1, 0)
-    if backend.is_plain_but_for_gradient(x):
-        y = backend.with_own_transpose(x, functools.partial(_transform, group_size=group, axis=axis))
-    else:
-        y = transforms.hadamard_transform(backend, x, group, axis)
+    y = step.transform(backend, x, group, axis)
     # NaN or infinity spoils its whole group, so one entry of each can stand for x. If traced, that is all.
     if call.check and backend.is_readable(y):
-        firsts = backend.constant(y)[(*[slice(None)] * axis, slice(None, None, group), ...)]
+        firsts = backend.stop_gradient(y)[(*[slice(None)] * axis, slice(None, None, group), ...)]
         call.require_finite("x", x, None, witness=backend.cast(firsts))
     return call.finish(y, 0)

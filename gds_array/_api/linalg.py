@@ -5,12 +5,13 @@ import math
 from collections.abc import Sequence
 from typing import Generic, NamedTuple, overload
 
+from gds_array._api.entry import entry
 from gds_array._arguments import memory, operands, scalars
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import MATRICES, Operand
 from gds_array._core import assembly
-from gds_array._dispatch import paths, transforms
-from gds_array._dispatch.entry import entry
+from gds_array._core.factors import along_axis
+from gds_array._steps import qr as qr_step
 from gds_array._typing import A, A_co, Array, ArrayOf, Data, HostData, Integer, NumPyArray, Plain
 
 
@@ -53,12 +54,12 @@ def qr(x: Data, *, check: bool = True) -> QR[Array]:
         A named tuple: `Q` of shape `(..., m, k)` with orthonormal columns, and upper
             triangular `R` of shape `(..., k, n)`, where k is the smaller of m and n.
     """
-    return QR(*_qr(x, check=check))
+    return QR(*_qr(check, x))
 
 
 @entry(x=MATRICES)
 def _qr(call: Call, x: Array) -> QR[Array]:
-    q, r = paths.qr(call.backend, x)
+    q, r = qr_step.factors(call.backend, x)
     return QR(call.finish(q), call.finish(r))
 
 
@@ -84,7 +85,7 @@ def kron(a: Data, b: Data, *, check: bool = True) -> Array:
     Returns:
         Shape `(..., m * p, n * q)`.
     """
-    return _kron(a, b, check=check)
+    return _kron(check, a, b)
 
 
 @entry(a=MATRICES, b=MATRICES)
@@ -115,7 +116,7 @@ def block_diag(*blocks: Data, check: bool = True) -> Array:
     """
     if not blocks:
         raise ValueError("blocks must hold at least one matrix, got none")
-    return _block_diag(*blocks, check=check)
+    return _block_diag(check, *blocks)
 
 
 @entry(blocks=Operand(2, repeated=True))
@@ -157,17 +158,17 @@ def kron_apply(factors: Sequence[Data], x: Data, *, axis: Integer = -1, check: b
         raise TypeError(f"factors must be a list of matrices, got {type(factors).__name__}")
     if not factors:
         raise ValueError("factors must hold at least one matrix, got none")
-    return _kron_apply(x, *factors, axis=axis, check=check)
+    return _kron_apply(check, x, *factors, axis=axis)
 
 
 def _named(factors: Sequence[Array]) -> dict[str, Array]:
     return {f"factors[{i}]": factor for i, factor in enumerate(factors)}
 
 
-def _kron_apply_chunks(x: Array, *factors: Array, axis: int, check: bool) -> Array:
-    from gds_array._dispatch import dask
+def _kron_apply_chunks(check: bool, x: Array, *factors: Array, axis: int) -> Array:
+    from gds_array._lazy import dask
 
-    function = functools.partial(_kron_apply, axis=-1, check=check)
+    function = functools.partial(_kron_apply, check, axis=-1)
     return dask.along_axis(function, x, scalars.axis(axis, "x", x.shape), _named(factors))
 
 
@@ -176,7 +177,7 @@ def _kron_apply_chunks(x: Array, *factors: Array, axis: int, check: bool) -> Arr
     factors=Operand(2, repeated=True, checks_itself=True),
     on_dask=_kron_apply_chunks,
 )
-def _kron_apply(call: Call, x: Array, *factors: Array, axis: int) -> Array:
+def _kron_apply(call: Call, x: Array, *factors: Array, axis: Integer) -> Array:
     backend, shape = call.backend, tuple(x.shape)
     axis, lengths = scalars.axis(axis, "x", shape), [factor.shape[-1] for factor in factors]
     if math.prod(lengths) != shape[axis]:
@@ -194,4 +195,4 @@ def _kron_apply(call: Call, x: Array, *factors: Array, axis: int) -> Array:
             call.require_finite(name, array, None)
     if 0 in result or 0 in shape:
         return call.finish(backend.zeros(result) + backend.xp.sum(x) * 0, 0)  # the sum gives it a gradient
-    return call.finish(transforms.kron_apply(backend, x, factors, axis), 0)
+    return call.finish(backend.run(along_axis, x, *factors, axis=axis), 0)

@@ -2,21 +2,22 @@
 
 import functools
 import math
-from typing import Any, overload
+from typing import Any, Unpack, overload
 
+from gds_array._api.entry import entry
 from gds_array._arguments import doubts, keys, memory, scalars
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import Operand
 from gds_array._backends.base import Backend
 from gds_array._core import moments
-from gds_array._core.sequence import MOST_NORMALS, Stretch
-from gds_array._dispatch import moments as sampling
-from gds_array._dispatch.entry import entry
+from gds_array._core.sequence import MOST_NORMALS
+from gds_array._steps import moments as sampling
 from gds_array._typing import (
     A,
     Array,
     ArrayOf,
     Data,
+    DrawOptions,
     HostData,
     Integer,
     NumPyArray,
@@ -30,6 +31,11 @@ from gds_array._typing import (
 _SPREAD = Operand(None, optional=True)
 
 
+class _Options(DrawOptions, total=False):
+    size: Size
+    ddof: Integer
+
+
 @overload
 def sample_with_moments(
     n: Integer,
@@ -37,11 +43,7 @@ def sample_with_moments(
     cov: HostData | None = ...,
     *,
     factor: HostData | None = ...,
-    size: Size = ...,
-    ddof: Integer = ...,
-    rng: Rng = ...,
-    start: Position = ...,
-    check: bool = ...,
+    **options: Unpack[_Options],
 ) -> NumPyArray: ...
 @overload
 def sample_with_moments(
@@ -50,11 +52,7 @@ def sample_with_moments(
     cov: ArrayOf[A] | Plain | None = ...,
     *,
     factor: ArrayOf[A] | Plain | None = ...,
-    size: Size = ...,
-    ddof: Integer = ...,
-    rng: Rng = ...,
-    start: Position = ...,
-    check: bool = ...,
+    **options: Unpack[_Options],
 ) -> A: ...
 def sample_with_moments(
     n: Integer,
@@ -106,7 +104,7 @@ def sample_with_moments(
         raise ValueError(f"ddof must be below n, which is {n}, got {ddof}")
     doubts.compare_labels("mean", mean, 0, *(("factor", factor) if cov is None else ("cov", cov)))
     rows = (*scalars.batch_shape(size), n)
-    return _sample(mean, cov, factor, size=rows, ddof=ddof, rng=rng, start=start, check=check)
+    return _sample(check, mean, cov, factor, size=rows, ddof=ddof, rng=rng, start=start)
 
 
 def _require_shapes(mean: Array, cov: Array, factor: Array) -> None:
@@ -134,10 +132,8 @@ def _from_cov(call: Call, cov: Array, n: int) -> Array:
     c, deviations = wide.run(moments.correlations, wide.cast(cov))
     s = wide.run(moments.root, c, spacing=call.spacing("cov"), differentiable=wide.needs_derivative(c))
     if call.check:
-        (is_possible, asymmetry, miss), tolerance = (
-            wide.run(moments.defects, cov, c, s),
-            call.tolerance("cov", k),
-        )
+        is_possible, asymmetry, miss = wide.run(moments.defects, cov, c, s)
+        tolerance = call.tolerance("cov", k)
         rule = "must be positive semi-definite"
         call.require("cov", is_possible, f"{rule}, and so 0 wherever a variance is not positive", cov, 2)
         call.require(
@@ -157,17 +153,19 @@ def _from_factor(call: Call, factor: Array, n: int) -> Array:
     return backend.matmul(_shortening(call, "factor", backend, s, rows, n), factor.mT)
 
 
-def _sample_lazily(mean: Array, cov: Array, factor: Array, *, size: Shape, **options: Any) -> Array:
-    from gds_array._dispatch import dask
+def _sample_lazily(
+    check: bool, mean: Array, cov: Array, factor: Array, *, size: Shape, **options: Any
+) -> Array:
+    from gds_array._lazy import dask
 
     _require_shapes(mean, cov, factor)
-    function = functools.partial(_sample, size=size, **options)
+    function = functools.partial(_sample, check, size=size, **options)
     return dask.map_chunks(function, "mean", mean.rechunk(-1), [cov, factor], size)
 
 
 @entry(mean=Operand(None), cov=_SPREAD, factor=_SPREAD, on_dask=_sample_lazily)
 def _sample(
-    call: Call, mean: Array, cov: Array, factor: Array, size: Shape, ddof: int, rng: Rng, start: Any
+    call: Call, mean: Array, cov: Array, factor: Array, *, size: Shape, ddof: int, rng: Rng, start: Any
 ) -> Array:
     """`size` has all the result's axes but the last, as for the other functions that add some."""
     _require_shapes(mean, cov, factor)
@@ -175,18 +173,13 @@ def _sample(
     memory.require_room(
         backend, shape, call.backend.result, "ask for fewer samples at a time, and continue with start="
     )
-    position = keys.position_for(backend, start, copies)
-    stretch = Stretch(keys.key_for(backend, rng), position, copies)
-    t = (
-        mean[None, :]
-        if shape[-1] == 0
-        else _from_factor(call, factor, n)
-        if cov is None
-        else _from_cov(call, cov, n)
-    )
+    stretch = keys.stretch_for(backend, rng, start, copies)
+    if shape[-1] == 0:
+        return call.finish(backend.zeros(shape) + mean, 0)
+    t = _from_factor(call, factor, n) if cov is None else _from_cov(call, cov, n)
     if 0 in shape or t.shape[0] == 0:
         return call.finish(backend.zeros(shape) + mean, 0)
     if n * t.shape[0] >= MOST_NORMALS:
         raise ValueError(f"n times the rank must be below 2**32, got {n} times {t.shape[0]}")
     found = sampling.samples(backend, stretch, n, mean, t * math.sqrt(n - ddof))
-    return call.finish(keys.spoil_negative(backend, start, position, backend.xp.reshape(found, shape)), 0)
+    return call.finish(keys.spoil_negative(backend, start, stretch, backend.xp.reshape(found, shape)), 0)

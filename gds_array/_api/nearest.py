@@ -2,11 +2,10 @@
 
 from typing import overload
 
+from gds_array._api.entry import entry
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import SQUARES
-from gds_array._core import nearest
-from gds_array._dispatch import paths
-from gds_array._dispatch.entry import entry
+from gds_array._steps import constructions, svd
 from gds_array._typing import A, Array, ArrayOf, Data, HostData, NumPyArray
 
 
@@ -29,12 +28,12 @@ def nearest_gds(a: Data, *, check: bool = True) -> Array:
     Returns:
         The same shape.
     """
-    return _nearest_gds(a, check=check)
+    return _nearest_gds(check, a)
 
 
 @entry(a=SQUARES)
 def _nearest_gds(call: Call, a: Array) -> Array:
-    return call.finish(call.backend.run(nearest.gds, a))
+    return call.finish(call.backend.run(constructions.nearest_gds, a))
 
 
 @overload
@@ -59,9 +58,9 @@ def nearest_orthogonal(a: Data, *, check: bool = True) -> Array:
     Returns:
         The same shape.
     """
-    return _nearest_orthogonal(a, check=check)
+    return _nearest_orthogonal(check, a)
 
 
 @entry(a=SQUARES)
 def _nearest_orthogonal(call: Call, a: Array) -> Array:
-    return call.finish(paths.for_small_svds(call.backend, a).nearest_orthogonal(call.backend, a))
+    return call.finish(svd.nearest_orthogonal(call.backend, a))

@@ -2,23 +2,24 @@
 
 import functools
 import math
-from typing import Any, overload
+from typing import Any, Unpack, overload
 
 from gds_array import _tuning
+from gds_array._api.entry import entry
 from gds_array._arguments import doubts, keys, memory, scalars
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import Operand
 from gds_array._backends import registry
 from gds_array._backends.operations import EPS
 from gds_array._core import design, frames
-from gds_array._core.sequence import MOST_NORMALS, Stretch
-from gds_array._dispatch import rotation
-from gds_array._dispatch.entry import entry
+from gds_array._core.sequence import MOST_NORMALS
+from gds_array._steps import rotate as step
 from gds_array._typing import (
     A,
     Array,
     ArrayOf,
     Data,
+    DrawOptions,
     HostData,
     Integer,
     NumPyArray,
@@ -32,27 +33,17 @@ from gds_array._typing import (
 _KEEP = Operand(None, optional=True, sets_dtype=False, uncast=True, shiftable=True, checks_itself=True)
 
 
+class _Options(DrawOptions, total=False):
+    axis: Integer
+
+
 @overload
 def rotate(
-    x: HostData,
-    size: Size = ...,
-    *,
-    axis: Integer = ...,
-    keep: HostData | None = ...,
-    rng: Rng = ...,
-    start: Position = ...,
-    check: bool = ...,
+    x: HostData, size: Size = ..., *, keep: HostData | None = ..., **options: Unpack[_Options]
 ) -> NumPyArray: ...
 @overload
 def rotate(
-    x: ArrayOf[A],
-    size: Size = ...,
-    *,
-    axis: Integer = ...,
-    keep: ArrayOf[Any] | Plain | None = ...,
-    rng: Rng = ...,
-    start: Position = ...,
-    check: bool = ...,
+    x: ArrayOf[A], size: Size = ..., *, keep: ArrayOf[Any] | Plain | None = ..., **options: Unpack[_Options]
 ) -> A: ...
 def rotate(
     x: Data,
@@ -97,7 +88,7 @@ def rotate(
     """
     if keep is not None:
         doubts.compare_labels("x", x, axis, "keep", keep)
-    return _rotate(x, keep, size=scalars.batch_shape(size), axis=axis, rng=rng, start=start, check=check)
+    return _rotate(check, x, keep, size=scalars.batch_shape(size), axis=axis, rng=rng, start=start)
 
 
 def _kept_columns(keep: Array, n: int, axis: int) -> int:
@@ -115,7 +106,7 @@ def _span(call: Call, keep: Array) -> Array:
     backend, n = call.backend, keep.shape[0]
     if backend.library != "numpy" and registry.library_of_array(keep) == "numpy":
         # It was a list, and is worked on the host, which has all its digits.
-        k = _host_span(keep, check=call.check)
+        k = _host_span(call.check, keep)
         return None if k is None else backend.from_numpy(k.astype(backend.working))
     wide = backend.widest()
     reals = wide.run(design.as_reals, keep, kind=wide.dtype_name(keep.dtype), bits=wide.integer_bits())
@@ -139,24 +130,28 @@ def _span(call: Call, keep: Array) -> Array:
 _host_span = entry(keep=_KEEP)(_span)
 
 
-def _rotate_chunks(x: Array, keep: Array, *, axis: int, size: Shape, **options: Any) -> Array:
-    from gds_array._dispatch import dask
+def _rotate_chunks(check: bool, x: Array, keep: Array, *, axis: int, size: Shape, **options: Any) -> Array:
+    from gds_array._lazy import dask
 
     axis = scalars.axis(axis, "x", x.shape)
     tall = frames.is_tall(x.shape[axis], x.size, _kept_columns(keep, x.shape[axis], axis))
     dask.require_one_chunk("x", x, axis)
-    function = functools.partial(_rotate, axis=axis, size=size, tall=tall, **options)
+    function = functools.partial(_rotate, check, axis=axis, size=size, tall=tall, **options)
     # The tall route couples the columns, but then they are few.
     return dask.map_chunks(function, "x", x.rechunk(-1) if tall else x, [keep], size)
 
 
-@entry(
-    x=Operand(None, checks_itself=True),
-    keep=_KEEP,
-    on_dask=_rotate_chunks,
-)
+@entry(x=Operand(None, checks_itself=True), keep=_KEEP, on_dask=_rotate_chunks)
 def _rotate(
-    call: Call, x: Array, keep: Array, size: Shape, axis: int, rng: Rng, start: Any, tall: bool | None = None
+    call: Call,
+    x: Array,
+    keep: Array,
+    *,
+    size: Shape,
+    axis: Integer,
+    rng: Rng,
+    start: Any,
+    tall: bool | None = None,
 ) -> Array:
     """A chunk is told whether the whole array is `tall`."""
     backend, shape = call.backend.for_steps(), tuple(x.shape)
@@ -172,14 +167,13 @@ def _rotate(
     if not check_after:
         call.require_finite("x", x, None)
     k = None if keep is None else _span(call, keep)
-    position = keys.position_for(backend, start, size)
-    stretch = Stretch(keys.key_for(backend, rng), position, size)
+    stretch = keys.stretch_for(backend, rng, start, size)
     if is_empty:
         return call.finish(backend.zeros(size + shape) + x, 0)
     if tall and entries >= MOST_NORMALS:
         raise ValueError(f"x must have fewer than 2**32 entries when it is tall, got {entries}")
-    copies = rotation.rotate(backend, x, axis, k, stretch, tall)
+    copies = step.copies(backend, x, axis, k, stretch, tall)
     if check_after:
         first_row = (0,) * len(size) + (slice(None),) * axis + (0, ...)
         call.require_finite("x", x, None, witness=copies[first_row])
-    return call.finish(keys.spoil_negative(backend, start, position, copies), 0)
+    return call.finish(keys.spoil_negative(backend, start, stretch, copies), 0)

@@ -5,8 +5,8 @@ from types import ModuleType
 from typing import Any, TypedDict, Unpack, overload
 
 from gds_array._arguments import keys, memory, scalars, target
-from gds_array._core.sequence import LARGEST_N, Matrices, Stretch
-from gds_array._dispatch import makers
+from gds_array._core.sequence import LARGEST_N, Matrices
+from gds_array._lazy import placement
 from gds_array._typing import (
     A,
     Array,
@@ -120,6 +120,7 @@ def random_orthogonal(
     memory.require_room(backend, (*shape, n, n), backend.result, _IN_PARTS)
     if n > LARGEST_N:
         raise ValueError(f"n must be at most {LARGEST_N}, got {n}")
-    position = keys.position_for(backend, start, shape)
-    a = makers.random_matrices(backend, Stretch(keys.key_for(backend, rng), position, shape), item, max_angle)
-    return keys.spoil_negative(backend, start, position, a)
+    stretch = keys.stretch_for(backend, rng, start, shape)
+    return keys.spoil_negative(
+        backend, start, stretch, placement.random_matrices(backend, stretch, item, max_angle)
+    )

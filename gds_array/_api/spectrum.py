@@ -3,12 +3,12 @@
 from typing import overload
 
 from gds_array._api.blocks import BASIS, require_basis
+from gds_array._api.entry import entry
 from gds_array._arguments import scalars
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import VECTORS, Operand
-from gds_array._core import basis as bases
 from gds_array._core import spectrum
-from gds_array._dispatch.entry import entry
+from gds_array._steps import constructions
 from gds_array._typing import A, Array, ArrayOf, Data, HostData, Integer, NumPyArray, Plain
 
 
@@ -61,16 +61,18 @@ def from_angles(
     """
     plus_ones = scalars.integer("plus_ones", plus_ones, 1)
     minus_ones = scalars.integer("minus_ones", minus_ones, 0)
-    return _from_angles(angles, basis, plus_ones=plus_ones, minus_ones=minus_ones, check=check)
+    return _from_angles(check, angles, basis, plus_ones=plus_ones, minus_ones=minus_ones)
 
 
 @entry(angles=VECTORS, basis=BASIS)
-def _from_angles(call: Call, angles: Array, basis: Array, plus_ones: int, minus_ones: int) -> Array:
+def _from_angles(call: Call, angles: Array, basis: Array, *, plus_ones: int, minus_ones: int) -> Array:
     backend, n = call.backend, plus_ones + minus_ones + 2 * angles.shape[-1]
     require_basis(call, basis, n)
     call.require_room(n, n)
-    block = backend.run(spectrum.block_from_angles, angles, plus_ones=plus_ones, minus_ones=minus_ones)
-    return call.finish(backend.run(bases.from_block, block, basis))
+    diagonals = backend.run(
+        spectrum.diagonals_from_angles, angles, plus_ones=plus_ones, minus_ones=minus_ones
+    )
+    return call.finish(backend.run(constructions.from_diagonals, diagonals, basis))
 
 
 @overload
@@ -101,7 +103,7 @@ def from_eigenvalues(eigenvalues: Data, *, basis: Data | None = None, check: boo
     Returns:
         Real matrices of shape `(..., n, n)`.
     """
-    return _from_eigenvalues(eigenvalues, basis, check=check)
+    return _from_eigenvalues(check, eigenvalues, basis)
 
 
 @entry(eigenvalues=Operand(1, complex_ok=True, uncast=True, checks_itself=True), basis=BASIS)
@@ -120,5 +122,5 @@ def _from_eigenvalues(call: Call, z: Array, basis: Array) -> Array:
         call.require(name, on_circle, "must lie on the unit circle", z, 1)
         call.require(name, paired, "must each come with their conjugate", z, 1, "no conjugate for ")
         call.require(name, has_one, "must include 1", degrees, label="a smallest angle in degrees of ")
-    block = backend.run(spectrum.block_from_eigenvalues, re, im, tolerance)
-    return call.finish(backend.run(bases.from_block, block, basis))
+    diagonals = backend.run(spectrum.diagonals_from_eigenvalues, re, im, tolerance)
+    return call.finish(backend.run(constructions.from_diagonals, diagonals, basis))

@@ -2,10 +2,10 @@
 
 from typing import Literal, overload
 
+from gds_array._api.entry import entry
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import SCALARS
 from gds_array._core import symmetric
-from gds_array._dispatch.entry import entry
 from gds_array._typing import A, Array, ArrayOf, Data, HostData, NumPyArray
 
 
@@ -35,7 +35,7 @@ def symmetric_3x3(z: Data, *, root: Literal["larger", "smaller"] = "larger", che
     """
     if not isinstance(root, str) or root not in ("larger", "smaller"):
         raise ValueError(f"root must be 'larger' or 'smaller', got {root!r}")
-    return _symmetric_3x3(z, method=root, check=check)
+    return _symmetric_3x3(check, z, method=root)
 
 
 @overload
@@ -59,11 +59,11 @@ def symmetric_3x3_unstable(z: Data, *, check: bool = True) -> Array:
     Returns:
         Shape `(..., 3, 3)`.
     """
-    return _symmetric_3x3(z, method="unstable", check=check)
+    return _symmetric_3x3(check, z, method="unstable")
 
 
 @entry(z=SCALARS)
-def _symmetric_3x3(call: Call, z: Array, method: str) -> Array:
+def _symmetric_3x3(call: Call, z: Array, *, method: symmetric.Method) -> Array:
     call.require_room(3, 3)
     a, inside = call.backend.run(symmetric.matrices, z, method=method, spacing=call.spacing("z"))
     if call.check:

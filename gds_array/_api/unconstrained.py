@@ -2,10 +2,10 @@
 
 from typing import overload
 
+from gds_array._api.entry import entry
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import SQUARES
-from gds_array._dispatch import paths
-from gds_array._dispatch.entry import entry
+from gds_array._steps import unconstrained
 from gds_array._typing import A, Array, ArrayOf, Data, HostData, NumPyArray
 
 
@@ -38,9 +38,9 @@ def from_unconstrained(x: Data, *, check: bool = True) -> Array:
     Returns:
         The same shape.
     """
-    return _from_unconstrained(x, check=check)
+    return _from_unconstrained(check, x)
 
 
 @entry(x=SQUARES)
 def _from_unconstrained(call: Call, x: Array) -> Array:
-    return call.finish(paths.from_unconstrained(call.backend, x))
+    return call.finish(unconstrained.rotation(call.backend, x))

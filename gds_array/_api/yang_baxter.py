@@ -4,12 +4,13 @@ import math
 from typing import overload
 
 from gds_array._api.blocks import BASIS, require_basis
+from gds_array._api.entry import UNCHECKED, entry
 from gds_array._arguments import keys, scalars
 from gds_array._arguments.call import Call
+from gds_array._arguments.keys import FIRST, Stretch
 from gds_array._arguments.operands import SQUARES, VECTORS
 from gds_array._core import kronecker
-from gds_array._dispatch import braid
-from gds_array._dispatch.entry import entry
+from gds_array._steps import braid, constructions
 from gds_array._typing import A, Array, ArrayOf, Data, HostData, Integer, NumPyArray, Plain, Rng
 
 
@@ -43,7 +44,7 @@ def scaled_swap(d: Data, *, check: bool = True) -> Array:
     Returns:
         Shape `(..., n**2, n**2)`.
     """
-    return _scaled_swap(d, check=check)
+    return _scaled_swap(check, d)
 
 
 @entry(d=VECTORS)
@@ -76,7 +77,7 @@ def kron_conjugate(b: Data, p: Data, *, check: bool = True) -> Array:
     Returns:
         Shape `(..., n**2, n**2)`.
     """
-    return _kron_conjugate(b, p, check=check)
+    return _kron_conjugate(check, b, p)
 
 
 @entry(b=SQUARES, p=SQUARES)
@@ -118,7 +119,7 @@ def yang_baxter(d: Data, *, basis: Data | None = None, check: bool = True) -> Ar
     Returns:
         Shape `(..., n**2, n**2)`.
     """
-    return _yang_baxter(d, basis, check=check)
+    return _yang_baxter(check, d, basis)
 
 
 @entry(d=VECTORS, basis=BASIS)
@@ -130,7 +131,7 @@ def _yang_baxter(call: Call, d: Array, basis: Array) -> Array:
         is_sign, starts_with_one = call.backend.run(kronecker.sign_conditions, d)
         call.require("d", is_sign, "must hold only the signs 1 and -1", d, 1)
         call.require("d", starts_with_one, "must start with 1", d, 1)
-    return call.finish(call.backend.run(kronecker.conjugated_swap, d, basis, n=n))
+    return call.finish(call.backend.run(constructions.yang_baxter, d, basis))
 
 
 @overload
@@ -159,12 +160,12 @@ def yang_baxter_error(a: Data, *, probes: Integer | None = None, rng: Rng = None
         Shape `(...)`; NaN for a matrix that holds NaN or infinity.
     """
     if probes is None:
-        return _yang_baxter_error(a)
-    return _yang_baxter_error(a, probes=scalars.integer("probes", probes, 1), rng=rng)
+        return _yang_baxter_error(UNCHECKED, a)
+    return _yang_baxter_error(UNCHECKED, a, probes=scalars.integer("probes", probes, 1), rng=rng)
 
 
 @entry(a=SQUARES)
-def _yang_baxter_error(call: Call, a: Array, probes: int | None = None, rng: Rng = None) -> Array:
+def _yang_baxter_error(call: Call, a: Array, *, probes: int | None = None, rng: Rng = None) -> Array:
     backend, n = call.backend.using(call.backend.working), _side("a", "an order", a.shape[-1])
-    key = None if probes is None else keys.key_for(backend, rng)
-    return call.finish(braid.residual_norm(backend, a, n, probes, key), 0)
+    stretch = None if probes is None else Stretch(keys.key_for(backend, rng), FIRST, (probes,))
+    return call.finish(braid.residual_norm(backend, a, n, stretch), 0)

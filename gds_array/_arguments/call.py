@@ -78,9 +78,13 @@ class Call:
         backend = self.backend
         witness = x if witness is None else witness
         if self.check and not (backend.is_readable(witness) and backend.total_is_finite(witness)):
-            finite = backend.xp.isfinite(backend.constant(x))
+            finite = backend.xp.isfinite(backend.stop_gradient(x))
             rule = "must be finite, with no NaN, infinity or missing value"
             self.require(name, finite, rule, x, x.ndim if rank is None else rank)
+
+    def holds(self, ok: Array) -> bool:
+        """Whether `ok` can be read and is all true, so that nothing need be worked out for a message."""
+        return self.backend.is_readable(ok) and self.backend.all_true(ok)
 
     def require(self, name: str, ok: Array, rule: str, got: Array, rank: int = 0, label: str = "") -> None:
         """Demand `ok`, which has the shape of `got`: the argument's batch axes and then `rank` more."""
@@ -91,7 +95,7 @@ class Call:
         elif not backend.all_true(ok):
             first = int(xp.argmin(xp.astype(xp.reshape(ok, (-1,)), xp.int8)))
             index = tuple(int(i) for i in np.unravel_index(first, tuple(ok.shape)))
-            value = complex(xp.reshape(backend.constant(got), (-1,))[first])
+            value = complex(xp.reshape(backend.stop_gradient(got), (-1,))[first])
             raise EntryError(name, f"{rule}, got {label}{value if value.imag else value.real:.15g}", index)
 
     def require_room(self, *axes: int, remedy: str = memory.SMALLER_BATCH) -> None:
@@ -103,4 +107,4 @@ class Call:
         backend = self.backend
         if self._valid is not None:
             result = backend.xp.where(self._valid[(..., *[None] * rank)], result, math.nan)
-        return backend.laid_out(backend.cast(result, backend.result))
+        return backend.contiguous(backend.cast(result, backend.result))

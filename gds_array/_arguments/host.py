@@ -90,9 +90,7 @@ def _from_list(name: str, items: Any, shiftable: bool) -> Array:
     except ValueError:
         raise ValueError(f"{name} must be rectangular, got rows of different lengths") from None
     if shiftable and array.dtype.kind == "f" and (abs(array.data) > _EXACT_INTEGERS).any():
-        return np.ma.array(
-            np.array(items, object), mask=array.mask
-        )  # floats beside them rounded the integers
+        return np.ma.array(np.array(items, object), mask=array.mask)  # floats beside integers rounded them
     return array
 
 

@@ -17,9 +17,7 @@ def require_room(backend: Backend, shape: Shape, dtype: str, remedy: str = SMALL
     if backend.mode == "traced" or size <= _tuning.ALWAYS_FITS:
         return  # a graph may be meant for another machine, or never store the array whole
     if size > backend.capacity():
-        gigabytes = format(
-            Decimal(size) / 10**9, ",.1f" if size < 10**21 else ".1e"
-        )  # a float could overflow
+        gigabytes = format(Decimal(size) / 10**9, ",.1f" if size < 10**21 else ".1e")  # too large for a float
         raise MemoryError(
             f"a {dtype} array of shape {tuple(shape)} needs {gigabytes} GB, "
             f"but the device has {backend.capacity() / 1e9:,.1f} GB; {remedy}"

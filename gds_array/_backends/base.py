@@ -2,14 +2,23 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Concatenate, Literal, ParamSpec, Self, TypeAlias, TypeVar
 
 import array_api_extra as xpx
+import numpy as np
 
-from gds_array._backends.execution import Execution, Mode
-from gds_array._backends.operations import EPS
+from gds_array._backends import machine
+from gds_array._backends.operations import EPS, Operations
 from gds_array._typing import Array, Device, DType, Key
+
+#: "eager": operations just run.
+#: "observed": they run, but something follows them, and would miss a kernel's work.
+#: "traced": they are recorded into a graph that is replayed later, so no value can be read.
+Mode: TypeAlias = Literal["eager", "observed", "traced"]
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 def describe_source(rng: Any) -> str:
@@ -17,18 +26,25 @@ def describe_source(rng: Any) -> str:
 
 
 @functools.lru_cache(maxsize=512)
-def _remembered(backend: "Backend", function: Callable[..., Any], *arguments: Any) -> Any:
+def _cached(backend: "Backend", function: Callable[..., Any], *arguments: Any) -> Any:
     with backend.lasting():
         return function(backend, *arguments)
 
 
-class Backend(Execution):
+class Backend(Operations):
     """A library, bound to a device and to the dtype of the results.
 
     Instances never change and are shared between calls, so finding one is a look-up.
-    `_core` sees only their `Operations`.
+    They state facts and supply mechanisms. The choices are made in `_steps`.
+    The defaults suit a plain eager library, and `_core` sees only their `Operations`.
     """
 
+    #: Which kernels can write this library's memory on this device: "cpu", "cuda" or None.
+    kernel_device: str | None = None
+    #: Whether `placement` spans several devices.
+    sharded = False
+    #: The mesh of the arguments, if their sharding is part of their type: JAX's Explicit axes.
+    explicit_mesh: Any = None
     #: Whether a fresh key can be drawn, and a list converted, inside the graph being traced.
     traces_host_code = False
     #: Whether its `rng` objects advance when a key is taken.
@@ -37,8 +53,9 @@ class Backend(Execution):
     dtype_hint = ""
 
     def __init__(self, xp: Any, placement: Device, mode: Mode = "eager", result: str = "float64") -> None:
-        self.xp, self.placement, self.mode = xp, placement, mode
-        self.device = placement
+        self.xp, self.mode = xp, mode
+        #: The device, or the sharding, that results are put on. None leaves that to the library.
+        self.placement = self.device = placement
         self.library: str = xp.__name__.removeprefix("array_api_compat.").split(".")[0]
         self.on_cpu = self.library in ("numpy", "array_api_strict")
         #: The name of the results' dtype. Half precision is computed in float32.
@@ -88,8 +105,8 @@ class Backend(Execution):
             steps.ends_in_half, self._siblings["steps"] = True, steps
         return self._siblings["steps"]
 
-    def remembered(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return _remembered(self, function, *arguments) if self.remembers else function(self, *arguments)
+    def cached(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return _cached(self, function, *arguments) if self.can_cache else function(self, *arguments)
 
     def lasting(self) -> contextlib.AbstractContextManager[Any]:
         """The context in which to make arrays that later calls share."""
@@ -131,5 +148,118 @@ class Backend(Execution):
         return None
 
     @classmethod
-    def refuse_replay(cls, _rng: Any, _key: Key) -> None:
+    def refuse_replay(cls, _rng: Any, _key: int) -> None:
         """Raise if this library is replaying code in a way that spoils a fresh key, whoever drew it."""
+
+    # Running.
+
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
+        """The context of a call. Bad values are reported by errors or NaN, not by warnings."""
+        return np.errstate(all="ignore")
+
+    def run(self, function: Callable[Concatenate["Backend", P], R], *arrays: P.args, **static: P.kwargs) -> R:
+        """`function(self, *arrays, **static)`, compiled for each `static` if the library needs that."""
+        return function(self, *arrays, **static)
+
+    def map_slices(
+        self, function: Callable[[Array], tuple[Array, ...]], x: Array, step: int, axis: int = 0
+    ) -> tuple[Array, ...]:
+        """`function(x)`, run on `step` indices of `axis` at a time. Its results have that axis too."""
+        length = x.shape[axis]
+        if length <= step:
+            return function(x)
+        wholes: list[Array] = []
+        for first in range(0, length, step):
+            span = slice(first, min(first + step, length))
+            index = (span, ...) if axis == 0 else (..., span)
+            parts = function(x[index])
+            for part in parts[len(wholes) :]:
+                shape = list(part.shape)
+                shape[axis] = length
+                wholes.append(self.empty(tuple(shape), part.dtype))
+            for whole, part in zip(wholes, parts, strict=True):
+                whole[index] = part
+        return tuple(wholes)
+
+    def takes_operator(self, *_reads: Any) -> bool:
+        """Whether what follows the operations can follow an operator of ours, on these arrays or numbers."""
+        return False
+
+    def traced_position(self, _start: Any) -> Array:
+        """The (high, low) words of a position that is being traced; None for any other."""
+        return None
+
+    def reruns_host_code(self) -> bool:
+        """Whether Python code that a graph cannot hold is still run on every call."""
+        return self.mode != "traced"
+
+    def thread_limit(self) -> int | None:
+        """The library's own cap on threads."""
+        return None
+
+    # Looking at arrays.
+
+    def is_readable(self, _x: Array) -> bool:
+        """Whether the values of an array can be read."""
+        return True
+
+    def needs_derivative(self, _x: Array) -> bool:
+        """Whether a derivative may be asked of an array."""
+        return False
+
+    def is_plain(self, _x: Array) -> bool:
+        """Whether an array is nothing but real memory on one device. It may await a backward pass."""
+        return True
+
+    def with_gradient(
+        self,
+        x: Array,
+        forward: Callable[["Backend", Array], Array],
+        backward: Callable[["Backend", Array, Array], Array] | None,
+    ) -> Array:
+        """`forward(self, x)` for a plain x that needs a derivative, which is `backward(self, x, slopes)`.
+
+        With None, `forward` is linear and symmetric, and so is its own backward pass.
+        """
+        raise NotImplementedError
+
+    def total_is_finite(self, x: Array) -> bool:
+        """One cheap pass over a readable array. True proves all entries finite; False may be an overflow."""
+        return math.isfinite(float(self.xp.sum(x)))
+
+    def all_true(self, flags: Array) -> bool:
+        return bool(self.xp.all(flags))
+
+    # Memory.
+
+    def capacity(self) -> float:
+        """Bytes that one result can take."""
+        return machine.memory() if self.on_cpu else math.inf
+
+    def place(self, x: Array) -> Array:
+        """A new array, moved to `placement` if it was not made there."""
+        return x
+
+    def contiguous(self, x: Array) -> Array:
+        """A result in the memory layout that the library's users count on."""
+        return x
+
+    def from_numpy(self, array: Array) -> Array:
+        """A fresh NumPy array as one of this library's, without a copy if possible."""
+        return self.xp.asarray(array, device=self.device)
+
+    def to_numpy(self, x: Array) -> Array:
+        """An array as NumPy's, without a copy if it is in host memory. torch's bfloat16 comes as its bits."""
+        return np.asarray(x)
+
+    def cuda_index(self) -> int:
+        """The number of the CUDA device."""
+        raise NotImplementedError
+
+    def cuda_buffer(self, shape: tuple[int, ...]) -> tuple[Array, int, int]:
+        """An empty array on the CUDA device, its address, and the handle of the current stream there."""
+        raise NotImplementedError
+
+    def is_capturing(self) -> bool:
+        """Whether the device's work is going into a CUDA graph, which will replay it with no host code."""
+        return False

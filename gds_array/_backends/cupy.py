@@ -9,21 +9,20 @@ import cupy
 import numpy as np
 
 from gds_array._backends import tf32
-from gds_array._backends.base import Backend
-from gds_array._backends.execution import Mode
+from gds_array._backends.base import Backend, Mode
 from gds_array._backends.numpy import NumPy
-from gds_array._typing import Array, Device, Key, Shape
+from gds_array._typing import Array, Device, Key, Seed, Shape
 
 
 class CuPy(NumPy):
     """`placement` is the device's number, since CuPy's devices cannot be hashed."""
 
-    remembers = False  # another stream could read a constant before it is ready
+    can_cache = False  # another stream could read a constant before it is ready
 
     def __init__(self, xp: Any, placement: int, mode: Mode = "eager", result: str = "float64") -> None:
         super().__init__(xp, placement, mode, result)
         self.device = cupy.cuda.Device(placement)
-        self.kernel_target = None if cupy.cuda.runtime.is_hip else "cuda"
+        self.kernel_device = None if cupy.cuda.runtime.is_hip else "cuda"
 
     @classmethod
     def on(cls, device: Device, _module: Any = None) -> Self:
@@ -49,7 +48,7 @@ class CuPy(NumPy):
             rng = cupy.random.Generator(rng)
         draw = rng.integers if hasattr(rng, "integers") else rng.randint
         high, low = draw(0, 2**32, size=2, dtype=np.int64).tolist()
-        return high << 32 | low
+        return Seed(high << 32 | low)
 
     def cast(self, x: Array, name: str | None = None) -> Array:
         return x.astype(name or self.working, copy=False)

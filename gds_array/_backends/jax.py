@@ -4,19 +4,17 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Concatenate, NamedTuple, Self
 
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
-from gds_array import _tuning
-from gds_array._backends.base import Backend, describe_source
-from gds_array._backends.execution import Mode
+from gds_array._backends.base import Backend, Mode, P, R, describe_source
 from gds_array._backends.numpy import HOST
 from gds_array._backends.operations import EPS
-from gds_array._typing import Array, Device, DType, Key
+from gds_array._typing import Array, Device, DType, Key, Seed
 
 # Older JAX has it in `core`. NumPy calls come here too if JAX is loaded, whatever its version.
 _top_trace = getattr(jax.extend.core, "find_top_trace", None) or vars(jax.core)["find_top_trace"]
@@ -70,12 +68,7 @@ def _key_words(key: Array) -> Array:
 class Jax(Backend):
     """New arrays are left uncommitted, so that they follow the data."""
 
-    cpu_tile = _tuning.JAX_CPU_TILE
-    aligned_entries = _tuning.JAX_ALIGNED_ENTRIES
-    most_panels = _tuning.JAX_MOST_PANELS
-    fuses = True
-    has_operator = True
-    largest_operator_draw = _tuning.STRIP_DRAW  # past it the kernel only feeds BLAS, as XLA can do itself
+    compiles = True
     solves_triangles = True
     has_stateful_generators = False
     dtype_hint = "; set jax_enable_x64"
@@ -87,7 +80,7 @@ class Jax(Backend):
         self.devices = [target] if isinstance(target, jax.Device) else list(getattr(target, "device_set", []))
         self.sharded = len(self.devices) > 1
         self.on_cpu = placement.platform == "cpu"
-        self.kernel_target = "cpu" if self.on_cpu else None
+        self.kernel_device = "cpu" if self.on_cpu else None
 
     @classmethod
     def on(cls, device: Device, _module: Any = None) -> Self:
@@ -137,14 +130,14 @@ class Jax(Backend):
                 raise TypeError(
                     f"rng must be concrete for a result in {consumer.library}, got a traced JAX key"
                 )
-            return words
+            return words  # type: ignore[return-value]
         # Reading it would wait for the device. But one that is committed elsewhere could not join the data.
         if isinstance(consumer, Jax) and not consumer.on_cpu and consumer.mode == "eager":
             is_bound = consumer.devices or consumer.placement.is_spread
             if not (words.committed and is_bound) or words.devices() == set(consumer.devices):
-                return words
+                return words  # type: ignore[no-any-return]
         high, low = words.tolist()
-        return high << 32 | low
+        return Seed(high << 32 | low)
 
     @classmethod
     def device_of(cls, rng: Array) -> Device:
@@ -153,7 +146,7 @@ class Jax(Backend):
         return rng.device
 
     @classmethod
-    def refuse_replay(cls, rng: Any, _key: Key) -> None:
+    def refuse_replay(cls, rng: Any, _key: int) -> None:
         if current_mode() == "traced":
             raise TypeError(
                 f"rng must be a JAX key or an integer under jax.jit, got {describe_source(rng)}, "
@@ -178,7 +171,7 @@ class Jax(Backend):
         name = name or self.working
         return x if x.dtype == name and not x.weak_type else x.astype(name)
 
-    def constant(self, x: Array) -> Array:
+    def stop_gradient(self, x: Array) -> Array:
         return jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
 
     def matmul(self, a: Array, b: Array) -> Array:
@@ -212,16 +205,19 @@ class Jax(Backend):
             stack.enter_context(jax.default_device(self.devices[0]))
         return stack
 
-    def run(self, function: Callable[..., Any], *arrays: Array, **static: Any) -> Any:
-        jitted = _jitted(function, self.placement.platform, self.result, tuple(static.items()))
+    def run(self, function: Callable[Concatenate[Backend, P], R], *arrays: P.args, **static: P.kwargs) -> R:
+        jitted: Callable[..., R] = _jitted(
+            function, self.placement.platform, self.result, tuple(static.items())
+        )
         for array in arrays:
             # `entry` makes the arguments' axes Auto, but a key may be mapped over an Explicit one too.
             if isinstance(array, jax.core.Tracer) and (mesh := jax.typeof(array).sharding.mesh).explicit_axes:
                 whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
-                return jax.sharding.auto_axes(jitted, axes=mesh.explicit_axes, out_sharding=whole)(*arrays)
+                jitted = jax.sharding.auto_axes(jitted, axes=mesh.explicit_axes, out_sharding=whole)
+                break
         return jitted(*arrays)
 
-    def in_tiles(
+    def map_slices(
         self, function: Callable[[Array], tuple[Array, ...]], x: Array, step: int, axis: int = 0
     ) -> tuple[Array, ...]:
         length = x.shape[axis]
@@ -247,6 +243,11 @@ class Jax(Backend):
             shape[axis] = length
             wholes.append(jnp.empty(shape, part.dtype))
         return jax.lax.fori_loop(0, tiles, body, tuple(wholes))  # type: ignore[no-any-return]
+
+    def takes_operator(self, *reads: Any) -> bool:
+        # On a mesh, a primitive would need rules for the types of sharded arrays.
+        meshes = [jax.typeof(x).sharding.mesh for x in reads if not isinstance(x, int)]
+        return all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *meshes))
 
     def traced_position(self, start: Any) -> Array:
         if not isinstance(start, jax.core.Tracer):

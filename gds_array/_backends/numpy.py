@@ -9,15 +9,15 @@ from numpy.random import RandomState
 from gds_array import _tuning
 from gds_array._backends.base import Backend
 from gds_array._backends.operations import EPS
-from gds_array._typing import Array, Device, DType, Key
+from gds_array._typing import Array, Device, DType, Key, Seed
 
 _FLOAT_NAMES = {np.dtype(name): name for name in ("float64", "float32", "float16")}
 _LOW_WORD = 2**32 - 1
 
 
 class NumPy(Backend):
-    kernel_target: str | None = "cpu"
-    assigns = remembers = True
+    kernel_device: str | None = "cpu"
+    can_assign = can_cache = True
 
     @classmethod
     def on(cls, device: Device, _module: Any = None) -> Self:
@@ -33,10 +33,10 @@ class NumPy(Backend):
     def key_from(cls, rng: Any, _consumer: Backend) -> Key:
         if isinstance(rng, RandomState):
             high, low = rng.randint(2**32, size=2, dtype=np.uint32).tolist()
-            return high << 32 | low
+            return Seed(high << 32 | low)
         # NumPy promises a stable stream for the raw bits, but not for Generator's methods.
         raw = getattr(rng, "bit_generator", rng).random_raw
-        return (raw() & _LOW_WORD) << 32 | raw() & _LOW_WORD
+        return Seed((raw() & _LOW_WORD) << 32 | raw() & _LOW_WORD)
 
     def dtype_name(self, dtype: DType) -> str:
         name = _FLOAT_NAMES.get(dtype) or dtype.type.__name__  # `dtype.name` is slow
@@ -88,9 +88,7 @@ class NumPy(Backend):
 
 
 class Dask(NumPy):
-    """Answers for the chunks' dtypes and keys. `_dispatch.dask` lays out the graph."""
-
-    lazy = True
+    """Answers for the chunks' dtypes and keys. `_lazy.dask` lays out the graph."""
 
     def capacity(self) -> float:
         return math.inf  # only a chunk has to fit

@@ -28,18 +28,16 @@ class Operations:
     #: Whether the call's result is rounded to half precision.
     ends_in_half = False
     on_cpu = False
-    #: Whether eigenvalues and SVDs are found on the device. Apple's MPS has neither.
-    has_spectral_solvers = True
-    #: The most panels that a product of reflectors is split into.
-    most_panels = _tuning.MOST_PANELS
+    #: Whether a compiler joins the steps.
+    compiles = False
     #: Whether `solve_upper` is there. Most libraries' solvers would wait for the device.
     solves_triangles = False
     #: Whether any array may be assigned to a slice of a new one.
-    assigns = False
-    #: Whether `remembered` keeps its results, so that small constants cost nothing.
-    remembers = False
+    can_assign = False
+    #: Whether an array from one call is safe to use in later ones, so that `cached` can keep it.
+    can_cache = False
 
-    def remembered(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def cached(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(self, *arguments)`, a small constant. It may be shared, so never change or return it."""
         return function(self, *arguments)
 
@@ -50,7 +48,7 @@ class Operations:
         """`x` in the named dtype, by default the working one. It is copied only if it must be."""
         return self.xp.astype(x, self.dtype_named(name or self.working), copy=False)
 
-    def constant(self, x: Array) -> Array:
+    def stop_gradient(self, x: Array) -> Array:
         """`x`, hidden from differentiation."""
         return x
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from gds_array._backends.base import Backend
 from gds_array._backends.numpy import HOST, Dask, NumPy
-from gds_array._typing import Key
 
 
 class Library(NamedTuple):
@@ -109,7 +108,7 @@ def owner_of_generator(rng: Any) -> type[Backend] | None:
     return None
 
 
-def refuse_replay(rng: Any, key: Key) -> None:
+def refuse_replay(rng: Any, key: int) -> None:
     """Show a fresh key to each loaded library that can replay code."""
     for library in _REPLAYING:
         if library.module in _replayers:

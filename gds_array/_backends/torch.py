@@ -9,14 +9,13 @@ import array_api_compat.torch
 import numpy as np
 import torch
 
-from gds_array import _tuning
 from gds_array._backends import tf32, torch_gradients, torch_modes
-from gds_array._backends.base import Backend
-from gds_array._backends.execution import Mode, Step
+from gds_array._backends.base import Backend, Mode
 from gds_array._backends.operations import EPS
 from gds_array._backends.torch_modes import SeedTensor
-from gds_array._typing import Array, Device, DType, Key, Shape
+from gds_array._typing import Array, Device, DType, Key, Seed, Shape
 
+_ANY_SEED = Seed(0)
 _PLAIN_TYPES = (torch.Tensor, torch.nn.Parameter)
 _FLOAT_NAMES = {getattr(torch, name): name for name in EPS}
 
@@ -34,7 +33,6 @@ _lowers_float32._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 class Torch(Backend):
-    cpu_tile = _tuning.TORCH_CPU_TILE
     #: The mode of fake arguments, which a call enters so that its own tensors are fake too.
     fake_mode: Any = None
 
@@ -42,14 +40,12 @@ class Torch(Backend):
         super().__init__(xp, placement, mode, result)
         self.kind: str = placement.type
         self.on_cpu = self.kind == "cpu"
-        self.assigns = mode == "eager"
-        self.remembers = self.assigns and self.on_cpu
+        self.can_assign = mode == "eager"
+        self.can_cache = self.can_assign and self.on_cpu
         self.solves_triangles = self.on_cpu  # cuBLAS may use TF32 inside its solver
-        self.has_spectral_solvers = self.kind != "mps"
-        self.fuses = self.traces_host_code = mode == "traced"
-        self.has_operator = not torch_modes.is_torchscript()  # which cannot record the operator's arguments
+        self.compiles = self.traces_host_code = mode == "traced"
         if self.on_cpu or (self.kind == "cuda" and torch.version.hip is None):
-            self.kernel_target = self.kind
+            self.kernel_device = self.kind
 
     @classmethod
     def on(cls, device: Device, _module: Any = None) -> Self:
@@ -70,11 +66,6 @@ class Torch(Backend):
         return backend
 
     @classmethod
-    def outside_graph(cls, device: torch.device) -> Self:
-        """The backend for the body of an operator, which runs on real tensors and is never traced."""
-        return cls.shared(array_api_compat.torch, device, "eager")
-
-    @classmethod
     def parse_device(cls, text: str | None, _dtype: str | None) -> Device:
         return torch.empty(1, device=text).device
 
@@ -84,7 +75,7 @@ class Torch(Backend):
     def key_from(cls, rng: torch.Generator | SeedTensor | None, consumer: Backend) -> Key:
         if isinstance(rng, SeedTensor):
             if rng.value.is_meta:
-                return 0
+                return _ANY_SEED
             words = torch.stack([rng.value >> 32, rng.value]) & 0xFFFFFFFF
         elif rng is None:
             words = torch.randint(2**32, (2,), dtype=torch.int64, device="cpu")
@@ -101,10 +92,10 @@ class Torch(Backend):
             return words
         with torch._C._DisableFuncTorch():
             high, low = real.tolist()
-        return high << 32 | low
+        return Seed(high << 32 | low)
 
     @classmethod
-    def refuse_replay(cls, rng: Any, key: Key) -> None:
+    def refuse_replay(cls, rng: Any, key: int) -> None:
         torch_modes.refuse_replay(rng, key)
 
     @classmethod
@@ -129,7 +120,7 @@ class Torch(Backend):
         dtype = self.dtype if name is None else getattr(torch, name)
         return x if x.dtype == dtype else x.to(dtype)
 
-    def constant(self, x: Array) -> Array:
+    def stop_gradient(self, x: Array) -> Array:
         return x.detach()
 
     def asarray(self, values: Any, dtype: DType = None) -> Array:
@@ -137,9 +128,8 @@ class Torch(Backend):
 
     def empty(self, shape: Shape, dtype: DType = None) -> Array:
         if self.on_cpu and self.mode == "eager" and dtype in (None, self.dtype):
-            return torch.from_numpy(
-                np.empty(shape, self.working)
-            )  # NumPy asks for huge pages, which map faster
+            # NumPy asks for huge pages, which map faster.
+            return torch.from_numpy(np.empty(shape, self.working))
         return super().empty(shape, dtype)
 
     def eye(self, rows: int, columns: int | None = None, k: int = 0) -> Array:
@@ -169,7 +159,7 @@ class Torch(Backend):
         # The setting is global, so switching it off would affect other threads.
         if a.dtype != torch.float32 or not _lowers_float32(self.kind):
             return torch.matmul(a, b)
-        if self.kind == "cuda" and self.has_operator:  # TorchScript cannot view another dtype
+        if self.kind == "cuda" and not torch_modes.is_torchscript():  # TorchScript cannot view another dtype
             return tf32.product(torch, a, b, a.detach(), b.detach())
         return torch.matmul(a.double(), b.double()).float()  # a CPU may use bfloat16, and has fast float64
 
@@ -187,6 +177,13 @@ class Torch(Backend):
 
     def unstack(self, x: Array) -> Any:
         return x.unbind()
+
+    def solved(self, solver: Callable[[Array], Any], x: Array) -> Any:
+        if self.kind != "mps":
+            return super().solved(solver, x)
+        # MPS has no SVD and no eigenvalues, and its QR allocates the square of the rows.
+        found = solver(x.cpu())
+        return tuple(part.to(x.device) for part in found) if isinstance(found, tuple) else found.to(x.device)
 
     def inverse(self, x: Array) -> Array:
         return self.solved(torch.linalg.inv_ex, x)[0]
@@ -212,9 +209,8 @@ class Torch(Backend):
             return torch.autocast(self.kind, enabled=False)
         return contextlib.nullcontext()
 
-    def needs_operator(self, *reads: Array) -> bool:
-        # torch.compile would take minutes over the portable code, and torch.vmap cannot run it.
-        return self.mode == "traced" or any(not self.is_readable(x) for x in reads)
+    def takes_operator(self, *_reads: Any) -> bool:
+        return not torch_modes.is_torchscript()  # which cannot record the operator's arguments
 
     def reruns_host_code(self) -> bool:
         return torch_modes.reruns_host_code()
@@ -235,23 +231,15 @@ class Torch(Backend):
         return torch.autograd.forward_ad.unpack_dual(x).tangent is not None
 
     def is_plain(self, x: Array) -> bool:
-        # A ZeroTensor, which autograd passes for a gradient of zeros, has no memory.
-        return type(x) in _PLAIN_TYPES and not (self.needs_derivative(x) or x._is_zerotensor())
-
-    def is_plain_but_for_gradient(self, x: Array) -> bool:
-        if not (self.mode == "eager" and type(x) in _PLAIN_TYPES and self.is_readable(x)):
+        if type(x) not in _PLAIN_TYPES or not self.is_readable(x):
             return False
-        return (
-            x.requires_grad
-            and torch.is_grad_enabled()
-            and torch.autograd.forward_ad.unpack_dual(x).tangent is None
-        )
+        # A ZeroTensor, which autograd passes for a gradient of zeros, has no memory.
+        return not x._is_zerotensor() and torch.autograd.forward_ad.unpack_dual(x).tangent is None
 
-    def with_gradient(self, x: Array, forward: Step, backward: Step, portable: Step) -> Array:
-        return torch_gradients.OwnGradient.apply(x, self, forward, backward, portable)
-
-    def with_own_transpose(self, x: Array, function: Callable[[Array], Array]) -> Array:
-        return torch_gradients.OwnTranspose.apply(x, function)
+    def with_gradient(
+        self, x: Array, forward: Callable[..., Array], backward: Callable[..., Array] | None
+    ) -> Array:
+        return torch_gradients.OwnGradient.apply(x, self, forward, backward)
 
     def total_is_finite(self, x: Array) -> bool:
         return math.isfinite(x.detach().sum().item())
@@ -264,28 +252,20 @@ class Torch(Backend):
             return float(torch.cuda.get_device_properties(self.device).total_memory)
         return super().capacity()
 
-    def laid_out(self, x: Array) -> Array:
+    def contiguous(self, x: Array) -> Array:
         return x.contiguous()
 
     def from_numpy(self, array: Array) -> Array:
         tensor = torch.from_numpy(array)
+        if self.result == "bfloat16" and tensor.dtype == torch.int16:
+            tensor = tensor.view(torch.bfloat16)
         return tensor if self.on_cpu else tensor.to(self.device)
 
     def to_numpy(self, x: Array) -> Array:
-        if not self.on_cpu:
-            return x.numpy(force=True)
+        x = x.detach().resolve_neg()
+        x = x.view(torch.int16) if x.dtype == torch.bfloat16 else x
         # `numpy()` would fix the size of its storage for good, and FSDP2 frees a weight by resizing that.
-        return np.from_dlpack(x.detach().resolve_neg())
-
-    def to_bits(self, x: Array) -> Array:
-        return self.to_numpy(x.detach().resolve_neg().view(torch.int16) if self.result == "bfloat16" else x)
-
-    def from_bits(self, array: Array) -> Array:
-        return (
-            self.from_numpy(array).view(torch.bfloat16)
-            if self.result == "bfloat16"
-            else self.from_numpy(array)
-        )
+        return np.from_dlpack(x if self.on_cpu else x.cpu())
 
     def cuda_index(self) -> int:
         return int(torch.cuda.current_device() if self.device.index is None else self.device.index)

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from gds_array._backends.base import describe_source
-from gds_array._backends.execution import Mode
+from gds_array._backends.base import Mode, describe_source
 
 _functorch = torch._C._functorch
 _PRE_DISPATCH = torch._C.DispatchKey.PreDispatch

@@ -18,9 +18,11 @@ from gds_array._api.diagnostics import errors
 from gds_array._api.sampling import random_orthogonal
 from gds_array._arguments import target
 from gds_array._arguments.keys import POSITIONS
+from gds_array._backends.base import Backend
 from gds_array._cli import libraries
 from gds_array._cli.output import npy_file
-from gds_array._dispatch import paths
+from gds_array._core.sequence import Matrices
+from gds_array._steps import draw_eager
 from gds_array._typing import Array
 
 
@@ -76,6 +78,16 @@ def _progress(total: int) -> Iterator[Callable[[int], None]]:
             print("\r" + " " * 47 + "\r", end="", file=sys.stderr, flush=True)
 
 
+def _path(backend: Backend, n: int) -> str:
+    """The route of the draws, in the words of the manual."""
+    way = draw_eager.choose(backend, Matrices(n), 1)
+    if "kernel" not in way:
+        return "portable"
+    if not backend.on_cpu:
+        return "CUDA kernel"
+    return "CPU kernel with BLAS" if way == "kernel and products" else "CPU kernel"
+
+
 def _run(args: argparse.Namespace) -> dict[str, Any]:
     module, device = libraries.load(args.backend, args.device, args.dtype)
     backend = target.backend_for(module, args.dtype, device)
@@ -89,11 +101,9 @@ def _run(args: argparse.Namespace) -> dict[str, Any]:
     step, seconds = max(1, entries // n**2), 0.0
     sample: Array = None
     with contextlib.ExitStack() as stack:
-        write = (
-            None
-            if args.out is None
-            else stack.enter_context(npy_file(args.out, (count, n, n), backend.result))
-        )
+        write = None
+        if args.out is not None:
+            write = stack.enter_context(npy_file(args.out, (count, n, n), backend.result))
         show = stack.enter_context(_progress(count))
         for start in range(0, count, step):
             began = time.perf_counter()
@@ -110,7 +120,7 @@ def _run(args: argparse.Namespace) -> dict[str, Any]:
         "matrices": f"{count:,} of {n} x {n}, {backend.result}",
         "backend": args.backend,
         "device": device,
-        "path": paths.describe_draw(backend, n),
+        "path": _path(backend, n),
         "seed": seed,
     }
     if count:

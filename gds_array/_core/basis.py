@@ -10,9 +10,8 @@ so U y and U'x each need one sum, and Q is never formed.
 
 import math
 
-from gds_array import _tuning
 from gds_array._backends.operations import Operations
-from gds_array._core import linear, norms
+from gds_array._core import norms
 from gds_array._typing import Array
 
 
@@ -43,21 +42,9 @@ def drop(ops: Operations, x: Array, axis: int) -> Array:
     return edge * first + inner * ops.xp.sum(rest, axis=axis, keepdims=True) - rest
 
 
-def _columns(ops: Operations, n: int) -> Array:
-    """U."""
-    return lift(ops, ops.eye(n - 1), 0)
-
-
-def _spread(ops: Operations, x: Array) -> Array:
-    if not (ops.remembers and x.shape[-1] < _tuning.BASIS_PRODUCTS):
-        return lift(ops, lift(ops, x, -2), -1)
-    u = ops.remembered(_columns, x.shape[-1] + 1)
-    return ops.matmul(ops.matmul(u, x), u.mT)
-
-
 def spread(ops: Operations, x: Array) -> Array:
     """U X U'."""
-    return linear.apply(ops, _spread, x, 2)
+    return lift(ops, lift(ops, x, -2), -1)
 
 
 def embed(ops: Operations, x: Array) -> Array:
@@ -95,16 +82,9 @@ def embed_by_products(ops: Operations, x: Array) -> Array:
     return ops.add_to(ops.matmul(left.mT, right), slice(1, None), x)
 
 
-def _extract(ops: Operations, a: Array) -> Array:
-    if not (ops.remembers and a.shape[-1] <= _tuning.BASIS_PRODUCTS):
-        return drop(ops, drop(ops, a, -2), -1)
-    u = ops.remembered(_columns, a.shape[-1])
-    return ops.matmul(ops.matmul(u.mT, a), u)
-
-
 def extract(ops: Operations, a: Array) -> Array:
     """U'A U, the block of A."""
-    return linear.apply(ops, _extract, a, 2)
+    return drop(ops, drop(ops, a, -2), -1)
 
 
 def dense(ops: Operations, n: int) -> Array:
@@ -115,26 +95,20 @@ def dense(ops: Operations, n: int) -> Array:
     return ops.set_in_rows(ops.xp.maximum(p[:, None], p), index, ops.xp.where(is_first, p, p - 1))
 
 
-# Any ones basis q, of shape (..., n, n). None stands for the default one.
+# Any ones basis q, of shape (..., n, n).
 
 
-def from_block(ops: Operations, x: Array, q: Array) -> Array:
-    if q is None:
-        return embed(ops, x)
-    u = q[..., 1:]
-    return ops.matmul(ops.matmul(u, x), u.mT) + 1 / int(q.shape[-1])
+def spread_in(ops: Operations, x: Array, q: Array) -> Array:
+    return ops.matmul(ops.matmul(q[..., 1:], x), q[..., 1:].mT)
 
 
-def to_block(ops: Operations, a: Array, q: Array) -> Array:
-    if q is None:
-        return extract(ops, a)
-    u = q[..., 1:]
-    return ops.matmul(ops.matmul(u.mT, a), u)
+def extract_in(ops: Operations, a: Array, q: Array) -> Array:
+    return ops.matmul(ops.matmul(q[..., 1:].mT, a), q[..., 1:])
 
 
 def defects(ops: Operations, q: Array) -> tuple[Array, Array]:
     """How far q's first column is from e / sqrt(n), and the largest entry of q'q - I."""
-    xp, q, n = ops.xp, ops.constant(q), q.shape[-1]
+    xp, q, n = ops.xp, ops.stop_gradient(q), q.shape[-1]
     first_column = norms.norm(ops, q[..., 0] - 1 / math.sqrt(n), -1)
     return first_column, xp.max(xp.abs(ops.matmul(q.mT, q) - ops.eye(n)), axis=(-2, -1))
 

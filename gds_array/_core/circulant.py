@@ -5,7 +5,7 @@ n - f are conjugate, so that at n / 2 is real. Frozen, since users store seeds.
 """
 
 from gds_array._backends.operations import Operations
-from gds_array._core import reflectors
+from gds_array._core import assembly, reflectors
 from gds_array._typing import Array
 
 
@@ -16,31 +16,29 @@ def eigenvalues(ops: Operations, normals: Array, swaps: Array, inverse: bool) ->
     """
     xp, (count, length) = ops.xp, normals.shape
     pairs = xp.reshape(normals, (count, length // 2, 2))
-    radius = xp.hypot(pairs[..., 0], pairs[..., 1])
-    real, imaginary = (
-        [ops.ones((count, 1)), pairs[..., 0] / radius],
-        [ops.zeros((count, 1)), pairs[..., 1] / radius],
-    )
-    if swaps is not None:
-        real.append(xp.sign(swaps[:, 0, :1] - swaps[:, 0, 1:]))
-        imaginary.append(ops.zeros((count, 1)))
     kind = ops.dtype_named("complex128" if ops.working == "float64" else "complex64")
-    cos, sin = (xp.astype(xp.concat(part, axis=1), kind) for part in (real, imaginary))
-    return cos + sin * (-1j if inverse else 1j)
+    real, imaginary = pairs[..., 0], pairs[..., 1]
+    scale = 1 / xp.sqrt(real * real + imaginary * imaginary)
+    phases = xp.astype(imaginary * scale, kind) * (-1j if inverse else 1j)
+    phases += real * scale
+    last = [] if swaps is None else [xp.astype(xp.sign(swaps[:, 0, :1] - swaps[:, 0, 1:]), kind)]
+    return xp.concat([xp.astype(ops.ones((count, 1)), kind), phases, *last], axis=1)
 
 
-def spectra(ops: Operations, x: Array) -> tuple[Array, Array]:
-    """The spectra of (series, n) less a level for each, and those levels.
+def spectra(ops: Operations, x: Array, *, axis: int) -> tuple[Array, Array]:
+    """The spectra of the series along an axis, as rows, less a level for each, and those levels.
 
     Any level passes through unchanged. One near the mean keeps a large mean's rounding out of the FFT.
     """
-    x, n = reflectors.laid_out(ops, x), int(x.shape[1])
-    levels = ops.constant(ops.matmul(x, ops.xp.full((n, 1), 1 / n, dtype=ops.dtype, device=ops.device)))
+    x, n = reflectors.contiguous(ops, assembly.as_table(ops, x, axis=axis).mT), int(x.shape[axis])
+    levels = ops.stop_gradient(ops.matmul(x, ops.xp.full((n, 1), 1 / n, dtype=ops.dtype, device=ops.device)))
     return ops.xp.fft.rfft(x - levels), levels
 
 
-def series(ops: Operations, eigenvalues: Array, spectra: Array, levels: Array, n: int) -> Array:
+def series(
+    ops: Operations, normals: Array, swaps: Array, spectra: Array, levels: Array, *, n: int, inverse: bool
+) -> Array:
     """(count, series, n)."""
-    turned = ops.xp.fft.irfft(eigenvalues[:, None, :] * spectra, n=n)
+    turned = ops.xp.fft.irfft(eigenvalues(ops, normals, swaps, inverse)[:, None, :] * spectra, n=n)
     turned += levels
     return turned

@@ -76,8 +76,8 @@ def _unit_columns(ops: Operations, design: Array, spacing: float) -> tuple[Array
     exponent = xp.floor(xp.log2(norms.magnitude(ops, design, 0)))
     design = design / 2.0 ** xp.round(exponent * 0.9)
     centred, means = frames.centre(ops, design)
-    spread = norms.one_for_zero(ops, norms.norm(ops, ops.constant(centred), 0))
-    offset = ops.constant(means[0, :]) * math.sqrt(design.shape[0]) / spread
+    spread = norms.one_for_zero(ops, norms.norm(ops, ops.stop_gradient(centred), 0))
+    offset = ops.stop_gradient(means[0, :]) * math.sqrt(design.shape[0]) / spread
     offset_ratio = xp.hypot(xp.ones_like(offset), offset)  # |d_j| / |d_j - mean|
     # For exact columns the last term only orders them: the most frequent dummy is the one to drop.
     noise = spacing / 2 * offset_ratio + ops.eps * (_ARITHMETIC - 1 / (1 + offset_ratio))
@@ -91,16 +91,16 @@ def span(ops: Operations, design: Array, spacing: float, differentiable: bool) -
     z, noise = _unit_columns(ops, xp.where(is_finite, design, 0.0), spacing)
     by_noise = xp.argsort(noise, stable=True)
     z, noise = xp.take(z, by_noise, axis=1), xp.take(noise, by_noise)
-    informative = ops.cast(_is_informative(ops, ops.constant(z), noise))
+    informative = ops.cast(_is_informative(ops, ops.stop_gradient(z), noise))
 
     first = xp.argsort(-informative, stable=True)[: min(n - 1, z.shape[1])]
     z, kept = basis.drop(ops, xp.take(z, first, axis=1), 0), xp.take(informative, first)
-    u, r = xp.linalg.qr(ops.constant(z))
+    u, r = ops.solved(xp.linalg.qr, ops.stop_gradient(z))
     u = u * kept
     if differentiable:
         # u = z R^-1 follows z with R held, and polishing makes it orthonormal again.
         usable = kept * ops.cast(xp.linalg.diagonal(r) != 0)
         r = r * usable + ops.eye(r.shape[0]) * (1 - usable)
-        moved = u + ops.matmul(z - ops.constant(z), ops.inverse(r) * usable)
+        moved = u + ops.matmul(z - ops.stop_gradient(z), ops.inverse(r) * usable)
         u = polar.polish(ops, polar.polish(ops, moved))
     return xp.where(xp.all(is_finite), basis.lift(ops, u, 0), math.nan)

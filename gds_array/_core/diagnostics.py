@@ -3,7 +3,7 @@
 import math
 
 from gds_array._backends.operations import Operations
-from gds_array._core import linear, norms
+from gds_array._core import norms
 from gds_array._typing import Array
 
 
@@ -15,7 +15,7 @@ def sum_errors(ops: Operations, a: Array) -> tuple[Array, Array]:
 
 def sum_error(ops: Operations, a: Array, relative: bool) -> Array:
     """The larger of the two. If `relative`, entries larger than an orthogonal matrix's scale it down."""
-    xp, a = ops.xp, ops.constant(a)
+    xp, a = ops.xp, ops.stop_gradient(a)
     error = xp.maximum(*sum_errors(ops, a))
     if not relative:
         return error
@@ -23,15 +23,10 @@ def sum_error(ops: Operations, a: Array, relative: bool) -> Array:
     return error / xp.maximum(size, ops.ones(()))
 
 
-def _sums(ops: Operations, a: Array) -> Array:
+def sums(ops: Operations, a: Array) -> Array:
+    """Of the rows, and then of the columns."""
     ones = ops.ones((a.shape[-1],))
     return ops.xp.concat([ops.matmul(a, ones), ops.matmul(ones, a)], axis=-1)
-
-
-def sum_error_bound(ops: Operations, a: Array) -> Array:
-    """At least both `sum_errors`, and several times cheaper. It may overflow where they do not."""
-    misses = linear.apply(ops, _sums, ops.constant(a), 2) - 1  # (..., 2 n)
-    return ops.xp.sqrt(ops.dots(misses, misses))
 
 
 def error_bounds(ops: Operations, a: Array) -> tuple[Array, Array]:
@@ -39,21 +34,20 @@ def error_bounds(ops: Operations, a: Array) -> tuple[Array, Array]:
 
     A spectral norm lies between the length of the longest column and the Frobenius norm.
     """
-    xp, a = ops.xp, ops.constant(a)
+    xp, a = ops.xp, ops.stop_gradient(a)
     residual = ops.matmul(a.mT, a) - ops.eye(a.shape[-1])
-    squares, sums = ops.dots(residual, residual), xp.maximum(*sum_errors(ops, a))
-    return xp.maximum(xp.sqrt(xp.max(squares, axis=-1)), sums), xp.maximum(
-        xp.sqrt(xp.sum(squares, axis=-1)), sums
-    )
+    squares, missed = ops.dots(residual, residual), xp.maximum(*sum_errors(ops, a))
+    longest, frobenius = xp.sqrt(xp.max(squares, axis=-1)), xp.sqrt(xp.sum(squares, axis=-1))
+    return xp.maximum(longest, missed), xp.maximum(frobenius, missed)
 
 
 def errors(ops: Operations, a: Array) -> tuple[Array, Array, Array]:
     """The spectral norm of A'A - I, and the two `sum_errors`."""
     residual, blank = norms.without_nan(ops, ops.matmul(a.mT, a) - ops.eye(a.shape[-1]))
-    orthogonality = norms.spectral(ops, residual) + blank
+    orthogonality = ops.xp.max(ops.xp.abs(ops.solved(ops.xp.linalg.eigvalsh, residual)), axis=-1) + blank
     return orthogonality, *sum_errors(ops, a)
 
 
 def worst_error(ops: Operations, a: Array) -> Array:
-    orthogonality, rows, columns = errors(ops, ops.constant(a))
+    orthogonality, rows, columns = errors(ops, ops.stop_gradient(a))
     return ops.xp.maximum(orthogonality, ops.xp.maximum(rows, columns))

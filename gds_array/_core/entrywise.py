@@ -29,7 +29,7 @@ def add_multiple(ops: Operations, x: Vector, weight: Array, u: Vector) -> Vector
 
 def largest(ops: Operations, vector: Vector) -> Array:
     """The largest absolute entry, as a constant."""
-    return functools.reduce(ops.xp.maximum, [ops.xp.abs(ops.constant(entry)) for entry in vector])
+    return functools.reduce(ops.xp.maximum, [ops.xp.abs(ops.stop_gradient(entry)) for entry in vector])
 
 
 def grow(ops: Operations, columns: Sequence[Vector], v: Vector, u: Vector, sign: Array) -> list[Vector]:

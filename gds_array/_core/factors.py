@@ -50,3 +50,14 @@ def apply(ops: Operations, x: Array, *factors: Array, is_final: bool) -> Array:
         )
         batch, lengths[i] = x.shape[:-3], merged[i].shape[-2]
     return ops.xp.reshape(x, (*batch, math.prod(lengths), columns))
+
+
+def along_axis(ops: Operations, x: Array, *factors: Array, axis: int) -> Array:
+    """The product times x, along an axis. Any batch axes of the factors pair with x's others."""
+    xp, shape = ops.xp, tuple(x.shape)
+    if any(factor.ndim > 2 for factor in factors):
+        y = apply(ops, ops.move_axis(x, axis, -1)[..., None], *factors, is_final=True)
+        return ops.move_axis(y[..., 0], -1, axis - x.ndim)
+    slabs = xp.reshape(x, (math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])))
+    y = apply(ops, slabs, *factors, is_final=True)
+    return xp.reshape(y, (*shape[:axis], y.shape[1], *shape[axis + 1 :]))

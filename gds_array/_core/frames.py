@@ -165,7 +165,7 @@ def scatter(ops: Operations, normals: Array, fixed: Array, t: Array, k: Array) -
     weights = ops.matmul(ops.inverse(ops.cholesky(gram)).mT, t)  # F = (g - means) R^-1
     copies = ops.final_product(g, weights)
     copies -= ops.matmul(means, weights)  # apart from `fixed`, whose rounding would shift every row alike
-    if not ops.assigns:  # under torch.vmap, `fixed` may have an axis that `copies` lacks
+    if not ops.can_assign:  # under torch.vmap, `fixed` may have an axis that `copies` lacks
         return copies + fixed
     copies += fixed
     return copies

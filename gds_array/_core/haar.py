@@ -39,7 +39,7 @@ def matrices_by_chain(ops: Operations, key: Words, n: int, det: int, tile: int |
     vectors, signs = [], [ops.zeros((0, count))]  # something to join at n = 2, which has no reflector
     if n > 2:
         # A vector is its stream in reverse, so the pairs are drawn backwards, each with its odd normal first.
-        streams, pairs = ops.remembered(_counters, n - 1)
+        streams, pairs = ops.cached(_counters, n - 1)
         even, odd, spare = stream.normal_pairs(ops, key, streams, pairs, 0, tile)  # (pairs, count) each
         normals = xp.reshape(xp.stack([odd, even], axis=1), (2 * pairs.shape[0], count))
         end = 0  # of this vector's pairs
@@ -90,9 +90,7 @@ def fold(ops: Operations, m: int) -> Fold:
     panels, places = [], height * width
     for first, stop in reflectors.panel_bounds(ops, m - 1):
         own = slice(first, stop)
-        number = ops.arange(
-            m - first - 1, -1, -1
-        )  # of each entry's normal: a vector is its stream in reverse
+        number = ops.arange(m - first - 1, -1, -1)  # of each entry's normal: streams run backwards
         index = origin[own, :] + direction[own, :] * (number // 2) + number % 2 * places
         panels.append(xp.where(number < length[own, :], index, 2 * places))
     streams, pairs = (xp.astype(xp.reshape(word, (-1,)), ops.word) for word in (streams, pairs))
@@ -138,3 +136,13 @@ def panel(ops: Operations, key: Words, longest: int, width: int, tile: int | Non
 
 def matrices_from_panels(ops: Operations, panels: Sequence[Array], signs: Array) -> Array:
     return basis.embed_by_products(ops, reflectors.blocked(ops, panels, signs))
+
+
+def matrices_from_panel(ops: Operations, whole: Array, *, n: int, det: int) -> Array:
+    """(count, n, n), from a `sequence.Panel` with all of each one's reflectors, and maybe longer ones."""
+    m = n - 1
+    vectors, signs = whole[:, -m - 1 : -1, -m:], whole[:, -1, -m:]  # (count, m, m) by columns, and (count, m)
+    panels = [vectors[:, first:, first:stop].mT for first, stop in reflectors.panel_bounds(ops, m - 1)]
+    if ops.on_cpu:  # whose dot products are slow, and less accurate, across rows
+        panels = [reflectors.contiguous(ops, panel) for panel in panels]
+    return matrices_from_panels(ops, panels, all_signs(ops, signs[:, :-1], -signs[:, -1:], det, 1))

@@ -26,5 +26,5 @@ def transform(ops: Operations, x: Array, group: int) -> Array:
     while group > _FACTOR:
         orders.append(_FACTOR)
         group //= _FACTOR
-    powers = {order: ops.remembered(dense, order) for order in (group, *orders[:1])}
+    powers = {order: ops.cached(dense, order) for order in (group, *orders[:1])}
     return factors.apply(ops, x, *[powers[order] for order in (group, *orders)], is_final=True)

@@ -47,12 +47,12 @@ def _reflector(ops: Operations, column: Vector) -> tuple[Vector, Vector, Array, 
     """v and u of the reflector I + u v', the sign that undoes a needless one, and R's diagonal entry."""
     xp = ops.xp
     below = entrywise.largest(ops, column[1:])
-    scale = xp.maximum(below, xp.abs(ops.constant(column[0])))
+    scale = xp.maximum(below, xp.abs(ops.stop_gradient(column[0])))
     sign, is_zero = 1 - 2 * ops.cast(below == 0), ops.cast(scale == 0)
     divisor = scale + is_zero
     v = [entry / divisor for entry in column]
     v[0] = v[0] + is_zero
-    length = xp.copysign(xp.sqrt(entrywise.dot(ops, v, v)), ops.constant(v[0]))
+    length = xp.copysign(xp.sqrt(entrywise.dot(ops, v, v)), ops.stop_gradient(v[0]))
     v[0] = v[0] + length
     factor = -1 / (length * v[0])
     return v, [entry * factor for entry in v], sign, -length * scale * sign

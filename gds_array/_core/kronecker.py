@@ -3,8 +3,10 @@
 A matrix of order n^2 is a tensor with axes (i, j, k, l): row (i, j) and column (k, l).
 """
 
+import math
+
 from gds_array._backends.operations import Operations
-from gds_array._core import basis, factors, linear, norms
+from gds_array._core import basis, factors, norms
 from gds_array._typing import Array
 
 
@@ -33,7 +35,7 @@ def _balance(ops: Operations, p: Array) -> tuple[Array, Array, Array]:
 
 
 def reciprocal_condition(ops: Operations, p: Array) -> Array:
-    _, balanced, _ = _balance(ops, ops.constant(p))
+    _, balanced, _ = _balance(ops, ops.stop_gradient(p))
     values = ops.solved(ops.xp.linalg.svdvals, norms.without_nan(ops, balanced)[0])
     return values[..., -1] / norms.one_for_zero(ops, values[..., 0])
 
@@ -48,22 +50,20 @@ def conjugate(ops: Operations, b: Array, p: Array) -> Array:
     return _regroup(ops, entries, 2, n * n, n * n)
 
 
-def conjugated_swap(ops: Operations, d: Array, p: Array, n: int) -> Array:
+def conjugated_swap(ops: Operations, d: Array, p: Array) -> Array:
     """A[i, j, k, l] = sum over a and b of P[i, a] P[l, a] d[a, b] P[j, b] P[k, b].
 
-    P is the default basis if None. The products are arranged to give the axes in the order
-    i, j, k, l, so the large result is written once and never transposed.
+    The products give the axes in the order i, j, k, l, so the large result is never transposed.
     """
-    if p is None:
-        return linear.apply(ops, _in_default_basis, d, 1, n)
+    n = p.shape[-1]
     pairs = p[..., :, None, :] * p[..., None, :, :]  # (..., j, k, b), and equally (..., i, l, a)
     inner = ops.matmul(_regroup(ops, pairs, 3, n * n, n), _regroup(ops, d, 1, n, n).mT)  # (..., jk, a)
     outer = ops.matmul(inner[..., None, :, :], pairs.mT)  # (..., i, jk, l)
     return _regroup(ops, outer, 3, n * n, n * n)
 
 
-def _in_default_basis(ops: Operations, d: Array, n: int) -> Array:
-    return conjugated_swap(ops, d, basis.dense(ops, n), n)
+def swap_in_default_basis(ops: Operations, d: Array) -> Array:
+    return conjugated_swap(ops, d, basis.dense(ops, round(math.sqrt(d.shape[-1]))))
 
 
 def power_of_two_scale(ops: Operations, a: Array) -> tuple[Array, Array]:

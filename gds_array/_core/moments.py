@@ -9,10 +9,10 @@ import math
 
 from gds_array._backends.operations import Operations
 from gds_array._core import norms, polar
-from gds_array._typing import Array
+from gds_array._typing import Array, Seed
 
 #: The seed of the fixed normals that choose among the roots with few rows.
-PROBE_KEY = 0
+PROBE_KEY = Seed(0)
 _SOLVER_NOISE = 8  # roundings of the largest eigenvalue
 
 
@@ -41,7 +41,7 @@ def defects(ops: Operations, cov: Array, c: Array, s: Array) -> tuple[Array, Arr
 
     The root leaves out negative eigenvalues, so s s is c only if that is positive semi-definite.
     """
-    xp, c, s = ops.xp, ops.constant(c), ops.constant(s)
+    xp, c, s = ops.xp, ops.stop_gradient(c), ops.stop_gradient(s)
     varies = xp.linalg.diagonal(cov) > 0
     return (varies & varies[:, None]) | (cov == 0), xp.abs(c - c.mT), xp.abs(ops.matmul(s, s) - c)
 
@@ -64,13 +64,13 @@ def shortening(
     """
     xp, m = ops.xp, probes.shape[0]
     _, values, vt = polar.svd(ops, s)
-    lost = xp.sum(ops.matmul(ops.constant(rows), vt[m:, :].mT) ** 2, axis=1)
+    lost = xp.sum(ops.matmul(ops.stop_gradient(rows), vt[m:, :].mT) ** 2, axis=1)
     if m == 0:
         return probes, lost
     b = vt[:m, :].mT
     if differentiable:  # B follows s as s B / values does, and polishing makes it orthonormal again
         is_real = ops.cast(values[:m] > s.shape[0] * ops.eps * values[:1])
-        moved = b + ops.matmul(s - ops.constant(s), b) * (is_real / (values[:m] + 1 - is_real))
+        moved = b + ops.matmul(s - ops.stop_gradient(s), b) * (is_real / (values[:m] + 1 - is_real))
         b = polar.polish(ops, polar.polish(ops, moved))
     turn = polar.orthogonal_factor(ops, ops.matmul(probes, ops.matmul(s, b)), differentiable)
     return ops.matmul(turn, b.mT), lost

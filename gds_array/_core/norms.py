@@ -15,7 +15,7 @@ def one_for_zero(ops: Operations, x: Array) -> Array:
 
 def magnitude(ops: Operations, x: Array, axis: Axes) -> Array:
     """The largest absolute entry (1 if all are zero), as a constant to divide by. The axes are kept."""
-    return one_for_zero(ops, ops.xp.max(ops.xp.abs(ops.constant(x)), axis=axis, keepdims=True))
+    return one_for_zero(ops, ops.xp.max(ops.xp.abs(ops.stop_gradient(x)), axis=axis, keepdims=True))
 
 
 def root(ops: Operations, squares: Array) -> Array:
@@ -28,19 +28,6 @@ def norm(ops: Operations, x: Array, axis: Axes) -> Array:
     """The 2-norm; NaN if an entry is not finite."""
     scale = magnitude(ops, x, axis)
     return ops.xp.squeeze(scale, axis=axis) * root(ops, ops.xp.sum((x / scale) ** 2, axis=axis))
-
-
-def spectral(ops: Operations, x: Array) -> Array:
-    """The spectral norm of finite symmetric matrices."""
-    xp = ops.xp
-    if ops.has_spectral_solvers:
-        return xp.max(xp.abs(ops.solved(xp.linalg.eigvalsh, x)), axis=-1)
-    # Squaring once for each bit leaves only the directions of the eigenvalues that are largest in size.
-    power = ops.constant(x)
-    for _ in range(round(-math.log2(ops.eps))):
-        power = power / magnitude(ops, power, (-2, -1))
-        power = ops.matmul(power, power)
-    return norm(ops, ops.matmul(x, power), (-2, -1)) / one_for_zero(ops, norm(ops, power, (-2, -1)))
 
 
 def without_nan(ops: Operations, x: Array) -> tuple[Array, Array]:

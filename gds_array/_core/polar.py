@@ -6,8 +6,6 @@ Newton steps on `x - constant(x)`, which is zero in value, supply the first two
 derivatives. They are left out unless the result is to be `differentiable`.
 """
 
-import math
-
 from gds_array import _tuning
 from gds_array._backends.operations import Operations
 from gds_array._core import norms
@@ -16,7 +14,7 @@ from gds_array._typing import Array
 
 def svd(ops: Operations, x: Array) -> tuple[Array, Array, Array]:
     """The reduced SVD, held constant. NaN in a matrix gives NaN and not an exception."""
-    x, blank = norms.without_nan(ops, ops.constant(x))
+    x, blank = norms.without_nan(ops, ops.stop_gradient(x))
     u, s, vt = ops.solved(lambda part: ops.xp.linalg.svd(part, full_matrices=False), x)
     return u, s, vt + blank[..., None, None]
 
@@ -27,7 +25,7 @@ def eigh(ops: Operations, x: Array) -> tuple[Array, Array]:
     An SVD would not do: its two sets of vectors differ by far more than rounding where values are close.
     """
     xp = ops.xp
-    x, blank = norms.without_nan(ops, ops.constant(x))
+    x, blank = norms.without_nan(ops, ops.stop_gradient(x))
     values, vectors = ops.solved(xp.linalg.eigh, x)
     return xp.flip(values, axis=-1), xp.flip(vectors, axis=-1).mT + blank[..., None, None]
 
@@ -53,23 +51,12 @@ def orthogonal_factor(ops: Operations, x: Array, differentiable: bool) -> Array:
     u, s, vt = svd(ops, x)
     if differentiable:
         identity, weights = ops.eye(x.shape[-1]), _over_sums(ops, s)
-        m = identity * s[..., None] + ops.matmul(ops.matmul(u.mT, x - ops.constant(x)), vt.mT)
+        m = identity * s[..., None] + ops.matmul(ops.matmul(u.mT, x - ops.stop_gradient(x)), vt.mT)
         w = (m - m.mT) * weights
         turn = identity + w + ops.matmul(w, w) / 2
         m = ops.matmul(turn.mT, m)  # what is still skew in it is of second order
         u = ops.matmul(ops.matmul(u, turn), identity + (m - m.mT) * weights)
     return polish(ops, ops.matmul(u, vt))
-
-
-def by_iteration(ops: Operations, x: Array) -> Array:
-    """`orthogonal_factor` with no solver, for x of full rank. Any other is left short of orthogonal.
-
-    A step multiplies a small singular value by 3/2, and squares a large one's distance from 1.
-    """
-    q = x / norms.one_for_zero(ops, norms.norm(ops, x, (-2, -1)))[..., None, None]
-    for _ in range(math.ceil(math.log(1 / ops.eps, 3 / 2))):
-        q = polish(ops, q)
-    return q
 
 
 def _shortened(ops: Operations, x: Array) -> Array:
@@ -94,7 +81,7 @@ def root_from_svd(ops: Operations, s: Array, vt: Array, square: Array) -> Array:
     root = ops.eye(s.shape[-1]) * s
     if square is not None:
         weights = _over_sums(ops, s)
-        d = ops.matmul(ops.matmul(vt, square - ops.constant(square)), vt.mT) * weights
+        d = ops.matmul(ops.matmul(vt, square - ops.stop_gradient(square)), vt.mT) * weights
         root = root + d - ops.matmul(d, d) * weights
     return ops.matmul(ops.matmul(vt.mT, root), vt)
 
@@ -104,6 +91,6 @@ def gram_root(ops: Operations, x: Array, differentiable: bool, by_blocks: bool) 
 
     Unlike a triangular factor, it is continuous where the rank drops, so every library finds the same one.
     """
-    fixed = ops.constant(x)
+    fixed = ops.stop_gradient(x)
     _, s, vt = svd(ops, ops.triangular_factor(_shortened(ops, fixed) if by_blocks else fixed))
     return root_from_svd(ops, s, vt, ops.matmul(x.mT, x) if differentiable else None)

@@ -13,18 +13,18 @@ from gds_array._backends.operations import Operations
 from gds_array._typing import Array
 
 
-def laid_out(ops: Operations, x: Array) -> Array:
+def contiguous(ops: Operations, x: Array) -> Array:
     """`x` in row-major order in memory. The standard has no call for that, but flattening forces it."""
     return ops.xp.reshape(ops.xp.reshape(x, (-1,)), x.shape)
 
 
 def batch_last(ops: Operations, x: Array) -> Array:
     """(count, rows, columns) as (rows, columns, count)."""
-    return laid_out(ops, ops.xp.permute_dims(x, (1, 2, 0)))
+    return contiguous(ops, ops.xp.permute_dims(x, (1, 2, 0)))
 
 
 def batch_first(ops: Operations, x: Array) -> Array:
-    return laid_out(ops, ops.xp.permute_dims(x, (2, 0, 1)))
+    return contiguous(ops, ops.xp.permute_dims(x, (2, 0, 1)))
 
 
 def chain(ops: Operations, vectors: Sequence[Array], x: Array) -> Array:
@@ -45,11 +45,14 @@ def chain(ops: Operations, vectors: Sequence[Array], x: Array) -> Array:
     return x
 
 
-def panel_bounds(ops: Operations, count: int, narrowest: int = 1) -> list[tuple[int, int]]:
+def most_panels(ops: Operations) -> int:
+    return _tuning.MOST_PANELS_COMPILED if ops.compiles else _tuning.MOST_PANELS
+
+
+def panel_bounds(ops: Operations, count: int) -> list[tuple[int, int]]:
     """How `blocked` wants `count` reflectors grouped. Widths are a power of two."""
     width, full_speed = _tuning.PANEL_WIDTHS
-    width = max(width, narrowest)
-    while width * ops.most_panels < count or (width < full_speed and width * _tuning.FEW_PANELS < count):
+    while width * most_panels(ops) < count or (width < full_speed and width * _tuning.FEW_PANELS < count):
         width *= 2
     return [(first, min(first + width, count)) for first in range(0, count, width)]
 

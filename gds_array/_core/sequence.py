@@ -1,24 +1,13 @@
-"""The words for a seed's sequence: where in it a request lies, and what is made there."""
+"""The words for a seed's sequence: what is made at each position."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from gds_array._typing import Array, Key, Shape
+from gds_array._typing import Shape
 
 #: The places of one matrix's normals must fit in an int32.
 LARGEST_N = 2**16
 #: A stream's counter is one word.
 MOST_NORMALS = 2**32
-
-
-class Stretch(NamedTuple):
-    """Positions of a key's sequence, laid out in the batch axes `size`."""
-
-    key: Key
-    #: The first position: an integer, or its (high, low) words in an array.
-    start: Any
-    size: Shape
-    #: A vector of words to add to `start`, for positions that are not consecutive.
-    offsets: Array = None
 
 
 class Matrices(NamedTuple):

@@ -4,14 +4,13 @@ import math
 from typing import NamedTuple
 
 from gds_array._backends.operations import Operations
-from gds_array._core import linear
 from gds_array._typing import Array
 
 # Stand-ins for angles in [0, pi], chosen for where they sort.
 _PLUS_ONE, _MINUS_ONE, _ABSENT = -2.0, -1.0, 4.0
 
 
-def _tridiagonal(ops: Operations, both: Array) -> Array:
+def tridiagonal(ops: Operations, both: Array) -> Array:
     """From (..., 2, m): the cosines on the diagonal, sine i at (i, i + 1) and its negative at (i + 1, i)."""
     xp, m = ops.xp, both.shape[-1]
     cosines, sines, index = both[..., 0, :], both[..., 1, :], ops.arange(m)
@@ -22,17 +21,16 @@ def _tridiagonal(ops: Operations, both: Array) -> Array:
     return ops.set_in_rows(block, index, cosines)
 
 
-def block_from_angles(ops: Operations, angles: Array, plus_ones: int, minus_ones: int) -> Array:
-    """The block, which lacks the first of the `plus_ones`."""
+def diagonals_from_angles(ops: Operations, angles: Array, plus_ones: int, minus_ones: int) -> Array:
+    """For `tridiagonal`. The block lacks the first of the `plus_ones`."""
     xp, (*batch, planes) = ops.xp, angles.shape
     cos, sin = xp.cos(angles), xp.sin(angles)
-    pairs = xp.stack(
-        [cos, cos, sin, xp.zeros_like(sin)], axis=-2
-    )  # a cosine and a sine for each row of a turn
+    # A cosine and a sine for each row of a turn.
+    pairs = xp.stack([cos, cos, sin, xp.zeros_like(sin)], axis=-2)
     pairs = xp.reshape(xp.reshape(pairs, (*batch, 2, 2, planes)).mT, (*batch, 2, 2 * planes))
     signs = xp.concat([ops.ones((plus_ones - 1,)), -ops.ones((minus_ones,))])
     reals = xp.broadcast_to(xp.stack([signs, xp.zeros_like(signs)]), (*batch, 2, signs.shape[0]))
-    return linear.apply(ops, _tridiagonal, xp.concat([reals, pairs], axis=-1), 2)
+    return xp.concat([reals, pairs], axis=-1)
 
 
 def parts(ops: Operations, z: Array, is_complex: bool) -> tuple[Array, Array]:
@@ -65,7 +63,7 @@ def conditions(ops: Operations, re: Array, im: Array, tolerance: float) -> tuple
     Returns whether each eigenvalue is on the circle, whether each has its conjugate, whether 1
     is among them, and their smallest angle in degrees.
     """
-    xp, re, im = ops.xp, ops.constant(re), ops.constant(im)
+    xp, re, im = ops.xp, ops.stop_gradient(re), ops.stop_gradient(im)
     angle, above, below, plus_one, _ = classify(ops, re, im, tolerance)
     on_circle = xp.abs(xp.hypot(re, im) - 1) <= tolerance
     # The eigenvalue to blame is the one at which the sorted halves first differ.
@@ -79,7 +77,7 @@ def conditions(ops: Operations, re: Array, im: Array, tolerance: float) -> tuple
     return on_circle, ~lonely, xp.any(plus_one, axis=-1), xp.min(angle, axis=-1) * (180 / math.pi)
 
 
-def block_from_eigenvalues(ops: Operations, re: Array, im: Array, tolerance: float) -> Array:
+def diagonals_from_eigenvalues(ops: Operations, re: Array, im: Array, tolerance: float) -> Array:
     """Sorting puts the ones first, then the minus ones, then conjugates side by side."""
     xp, spectrum = ops.xp, classify(ops, re, im, tolerance)
     order = xp.where(spectrum.plus_one, _PLUS_ONE, xp.where(spectrum.minus_one, _MINUS_ONE, spectrum.angle))
@@ -90,4 +88,4 @@ def block_from_eigenvalues(ops: Operations, re: Array, im: Array, tolerance: flo
     angle = (order + partner) / 2
     cosines = xp.where(order == _PLUS_ONE, 1.0, xp.where(order == _MINUS_ONE, -1.0, xp.cos(angle)))
     sines = xp.where(first_of_pair, xp.sin(angle), 0.0)
-    return linear.apply(ops, _tridiagonal, xp.stack([cosines, sines], axis=-2)[..., 1:], 2)
+    return xp.stack([cosines, sines], axis=-2)[..., 1:]

@@ -4,16 +4,16 @@ Their rows are (x, y, z) and its shifts. x + y + z = 1 and x^2 + y^2 + z^2 = 1 m
 and y the roots of t^2 - (1 - z) t - z (1 - z), which are real for z in [-1/3, 1].
 """
 
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from gds_array._backends.operations import Operations
 from gds_array._core import norms
 from gds_array._typing import Array
 
+Method: TypeAlias = Literal["larger", "smaller", "unstable"]
 
-def matrices(
-    ops: Operations, z: Array, method: Literal["larger", "smaller", "unstable"], spacing: float
-) -> tuple[Array, Array]:
+
+def matrices(ops: Operations, z: Array, method: Method, spacing: float) -> tuple[Array, Array]:
     """The matrices, (..., 3, 3), and whether each z is in range. `spacing` is that of z's dtype."""
     xp = ops.xp
     # -1/3 may have been rounded down.

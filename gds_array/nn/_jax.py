@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gds_array._api.entry import UNCHECKED
 from gds_array._api.sampling import random_orthogonal
 from gds_array._typing import DType
 from gds_array.nn import _mixing
@@ -37,9 +38,7 @@ def initializer(*, det: int | None = None, dtype: DType = None) -> _Initializer:
 
     def init(key: Array, shape: Sequence[int], dtype: DType = dtype, out_sharding: Any = None) -> Array:
         n = _mixing.order("shape", shape)
-        if (
-            isinstance(key, np.ndarray) and key.dtype == np.uint32
-        ):  # a raw key; `rng` would take it as entropy
+        if isinstance(key, np.ndarray) and key.dtype == np.uint32:  # `rng` would take a raw key as entropy
             key = jnp.asarray(key)
         if isinstance(out_sharding, jax.sharding.PartitionSpec):  # it refers to the current mesh
             return jax.sharding.reshard(init(key, shape, dtype), out_sharding)  # type: ignore[no-any-return]
@@ -94,6 +93,6 @@ def apply_mixer(params: Mapping[str, Array], x: Array, *, axis: int = -2) -> Arr
         raise TypeError(
             f"params must be a dict with a 'weight', as from init_mixer, got {type(params).__name__}"
         )
-    arrays = jax.tree.map(jnp.asarray, (params["weight"], params.get("projection")))
-    mixed: Array = _mixing.mix(jnp.asarray(x), *arrays, axis=_mixing.checked_axis(axis))
+    weight, projection = jax.tree.map(jnp.asarray, (params["weight"], params.get("projection")))
+    mixed: Array = _mixing.mix(UNCHECKED, jnp.asarray(x), weight, projection, axis=_mixing.checked_axis(axis))
     return mixed

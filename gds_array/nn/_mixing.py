@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
+from gds_array._api.entry import entry
 from gds_array._arguments import scalars
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import Operand
-from gds_array._dispatch import paths
-from gds_array._dispatch.entry import entry
+from gds_array._steps import unconstrained
 from gds_array._typing import Array, Shape
 
 _MOST_AXES = 64  # in any library
@@ -38,7 +38,7 @@ def checked_axis(axis: int) -> int:
     weight=Operand(None, sets_dtype=False),
     projection=Operand(None, optional=True, sets_dtype=False),
 )
-def mix(call: Call, x: Array, weight: Array, projection: Array, axis: int) -> Array:
+def mix(call: Call, x: Array, weight: Array, projection: Array, *, axis: int) -> Array:
     """Mix the streams that lie along `axis`."""
     backend, xp = call.backend, call.backend.xp
     n, shape = order("weight", weight.shape), tuple(x.shape)
@@ -46,7 +46,7 @@ def mix(call: Call, x: Array, weight: Array, projection: Array, axis: int) -> Ar
         raise ValueError(f"x must have {n} streams along axis {axis}, got shape {shape}")
     axis %= x.ndim
     if projection is None and axis == x.ndim - 1:
-        return call.finish(backend.final_product(x, paths.from_unconstrained(backend, weight).mT))
+        return call.finish(backend.final_product(x, unconstrained.rotation(backend, weight).mT))
     if projection is not None and (axis == x.ndim - 1 or n * shape[-1] != projection.shape[0]):
         features = projection.shape[0] // n
         raise ValueError(
@@ -59,5 +59,5 @@ def mix(call: Call, x: Array, weight: Array, projection: Array, axis: int) -> Ar
         length = xp.sqrt(xp.sum(token * token, axis=-1, keepdims=True) + n * shape[-1] * _FLOOR)
         change = backend.final_product(token, projection) / length  # (..., n * n)
         weight = weight + xp.reshape(change, (*x.shape[:-2], n, n))
-    mixed = backend.final_product(paths.from_unconstrained(backend, weight), x)
+    mixed = backend.final_product(unconstrained.rotation(backend, weight), x)
     return call.finish(backend.move_axis(mixed, -2, axis))

@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from gds_array._api.entry import UNCHECKED
 from gds_array._api.rotation import rotate
 from gds_array._arguments import scalars
 from gds_array._backends import torch_modes
@@ -57,12 +58,8 @@ class Mixer(nn.Module):
         shapes = _mixing.shapes(n, features)
         self.n, self.features, self.axis = n, features, _mixing.checked_axis(axis)
         for name in ("weight", "projection"):
-            value = (
-                nn.Parameter(torch.zeros(shapes[name], device=device, dtype=dtype))
-                if name in shapes
-                else None
-            )
-            self.register_parameter(name, value)
+            zeros = torch.zeros(shapes[name], device=device, dtype=dtype) if name in shapes else None
+            self.register_parameter(name, None if zeros is None else nn.Parameter(zeros))
 
     def reset_parameters(self) -> None:
         """Return to the identity."""
@@ -71,7 +68,7 @@ class Mixer(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Mix `x` along `axis`, keeping its shape."""
-        return _mixing.mix(x, self.weight, self.projection, axis=self.axis)  # type: ignore[no-any-return]
+        return _mixing.mix(UNCHECKED, x, self.weight, self.projection, axis=self.axis)  # type: ignore[no-any-return]
 
     def extra_repr(self) -> str:
         return f"{self.n}, features={self.features}, axis={self.axis}"

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from gds_array._api.entry import UNCHECKED, entry
 from gds_array._api.nearest import nearest_orthogonal
 from gds_array._api.sampling import random_orthogonal
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import SQUARES, Operand
 from gds_array._backends import torch_modes
-from gds_array._core import chart, diagnostics
-from gds_array._dispatch import paths, portable
-from gds_array._dispatch.entry import entry
+from gds_array._core import diagnostics, unconstrained
+from gds_array._steps import svd
+from gds_array._steps.unconstrained import rotation
 from gds_array._typing import Shape
 from gds_array.nn import _mixing
 
@@ -61,20 +62,20 @@ def _matrix_shape(name: str, shape: Shape, groups: int | None = None) -> Shape:
 def _signed_rotation(call: Call, x: Tensor, signs: Tensor) -> Any:
     backend = call.backend
     signs = 1 - 2 * backend.cast(signs < 0)  # averaging a model's buffers leaves fractions
-    return call.finish(chart.with_signs(backend, paths.from_unconstrained(backend, x), signs))
+    return call.finish(unconstrained.with_signs(backend, rotation(backend, x), signs))
 
 
 @entry(a=SQUARES)
-def _coordinates(call: Call, a: Tensor) -> tuple[Tensor, Tensor]:
+def _right_inverse(call: Call, a: Tensor) -> tuple[Tensor, Tensor]:
     backend, tolerance = call.backend, call.tolerance("a", a.shape[-1])
-    valid = portable.errors_within(backend, a, tolerance)
-    if not (backend.is_readable(valid) and backend.all_true(valid)):
+    valid = svd.errors_within(backend, a, tolerance)
+    if not call.holds(valid):
         rule = "must be orthogonal g.d.s. (nearest_orthogonal repairs it)"
         call.require(
             "the assigned matrix", valid, rule, diagnostics.worst_error(backend, a), label="an error of "
         )
     wide = call.backend.widest()
-    return chart.coordinates(wide, wide.cast(a))
+    return unconstrained.right_inverse(wide, wide.cast(a))
 
 
 class _OrthogonalGDS(nn.Module):
@@ -93,14 +94,14 @@ class _OrthogonalGDS(nn.Module):
         return weight.reshape(*batch, m + 1, m + 1)
 
     def forward(self, x: Tensor) -> Tensor:
-        a: Tensor = _signed_rotation(self._as_matrices(_whole(x)), self.signs)
+        a: Tensor = _signed_rotation(UNCHECKED, self._as_matrices(_whole(x)), self.signs)
         return a.reshape(self.shape)
 
     @torch.no_grad()
     def right_inverse(self, a: Tensor) -> Tensor:
         if tuple(a.shape) != self.shape:
             raise ValueError(f"the assigned matrix must have shape {self.shape}, got {tuple(a.shape)}")
-        x, signs = _coordinates(self._as_matrices(a))
+        x, signs = _right_inverse(UNCHECKED, self._as_matrices(a))
         self.signs = signs.to(self.signs)
         return x.to(a).reshape(self.shape)  # type: ignore[no-any-return]
 

@@ -1,7 +1,7 @@
 """PyTorch layers that keep means and norms exactly."""
 
 from gds_array import _names
-from gds_array._dispatch import torch_operator as _operator  # noqa: F401 - exported programs need it
+from gds_array._steps import draw_torch as _operator  # noqa: F401 - exported programs need it
 from gds_array.nn._torch import Mixer, RandomRotation
 from gds_array.nn._torch_weights import orthogonal_gds, orthogonal_gds_
 

@@ -1,1 +1,1 @@
-"""The CPU kernels, compiled by Numba."""
+"""Compiles emitters for this processor, and runs them in threads."""

@@ -1,8 +1,4 @@
-"""Turns an emitting function into machine code, cached on disk by Numba.
-
-An emitter takes a `Code` and then keyword arguments. Each one's annotation says what the
-caller passes under that name: a dense NumPy array for `Memory`, an int64 for `Value`, a uint64 for `Bits`.
-"""
+"""Turns an emitter into machine code, cached on disk by Numba."""
 
 import contextlib
 import functools
@@ -22,14 +18,14 @@ from numba.extending import NativeValue, intrinsic, models, register_model, unbo
 
 from gds_array import _tuning
 from gds_array._core import stream
-from gds_array._kernels.cpu.simd import Bits, Code, Memory, Value
+from gds_array._kernels.code import INDEX, Bits, Code, Emitter, Memory, Value
+from gds_array._kernels.cpu.llvm import LLVM
 
 _FEATURES = get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
 REGISTER_BYTES = 64 if "+avx512f" in _FEATURES else 32
 #: Whether the processor converts float16 itself. LLVM would otherwise call functions that Numba lacks.
 HAS_FLOAT16 = "+f16c" in _FEATURES or platform.machine() in ("arm64", "aarch64")
 
-Emitter = Callable[..., None]
 #: Numba can hand `_emit` only a literal, so it gets a label to look up here.
 _labelled: dict[str, "Kernel"] = {}
 
@@ -58,15 +54,21 @@ def _emit(_context: Any, label: Any, arguments: Any) -> Any:
     kernel = _labelled[label.literal_value]
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        code, named = Code(builder, kernel.dtype.itemsize, REGISTER_BYTES), {}
-        for i, (name, kind) in enumerate(kernel.parameters.items()):
-            raw = builder.extract_value(values[1], i)
+        size = kernel.dtype.itemsize
+        code, named = Code(LLVM(builder), size, REGISTER_BYTES // size), dict[str, Any]()
+
+        def argument(kind: Any, raw: Any) -> Any:
             if kind is Memory:
-                named[name] = Memory(code, builder.bitcast(raw, code.real.as_pointer()), 0)
-            else:
-                named[name] = Value(code, raw)  # type: ignore[assignment]
-        named["work"] = named["work"].aligned()
-        kernel.emitter(code, **named)
+                return code.memory(Value(code, code.writer.address(raw), INDEX))
+            if kind in (Value, Bits):
+                return Value(code, raw, INDEX)
+            fields = enumerate(kind.__annotations__.values())
+            return kind(*[argument(field, builder.extract_value(raw, i)) for i, field in fields])
+
+        for i, (name, kind) in enumerate(kernel.parameters.items()):
+            named[name] = argument(kind, builder.extract_value(values[1], i))
+        first, stop, work = (named.pop(name) for name in list(named)[:3])
+        kernel.emitter(code, first, stop, code.memory((work.address + 63) & -64), **named)  # on a cache line
         return context.get_dummy_value()
 
     return numba.void(label, arguments), generate
@@ -75,7 +77,11 @@ def _emit(_context: Any, label: Any, arguments: Any) -> Any:
 @functools.cache
 def _digest() -> int:
     """Numba watches this file alone, so the other sources go into the cache's key."""
-    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(stream.__file__), Path(_tuning.__file__)]
+    sources = [
+        *sorted(Path(__file__).parents[1].rglob("*.py")),
+        Path(stream.__file__),
+        Path(_tuning.__file__),
+    ]
     return zlib.crc32(b"".join(path.read_bytes() for path in sources if path.exists()))
 
 
@@ -90,35 +96,37 @@ def _compile(function: Callable[..., None], signature: Any) -> Any:
     return numba.njit(signature, nogil=True)(function)
 
 
+def _tuple_type(kinds: Any) -> Any:
+    types = {Memory: _ArrayData(), Value: numba.int64, Bits: numba.uint64}
+    return numba.types.Tuple(
+        [types.get(kind) or _tuple_type(kind.__annotations__.values()) for kind in kinds]
+    )
+
+
 class Kernel:
     """An emitter, compiled for one dtype. It releases the GIL."""
 
-    def __init__(self, emitter: Emitter, dtype: str) -> None:
-        self.emitter, self.dtype = emitter, np.dtype(dtype)
-        #: Reals in a vector register.
-        self.lanes = REGISTER_BYTES // self.dtype.itemsize
+    def __init__(self, emitter: Emitter[...], dtype: str, fixed: dict[str, str]) -> None:
+        self.emitter, self.dtype = functools.partial(emitter, **fixed), np.dtype(dtype)
         _, *parameters = inspect.signature(emitter).parameters.values()
-        self.parameters = {parameter.name: parameter.annotation for parameter in parameters}
-        self._in_order = operator.itemgetter(*self.parameters)
+        self.parameters = {
+            parameter.name: parameter.annotation for parameter in parameters if parameter.name not in fixed
+        }
+        self._in_order = operator.itemgetter(*list(self.parameters)[3:])
 
-        name = f"{emitter.__module__.rpartition('.')[2]}_{emitter.__name__}_{dtype}"
+        name = f"{emitter.__module__.rpartition('.')[2]}_{emitter.__name__}_{dtype}{''.join(fixed.values())}"
         label = f"{name} {REGISTER_BYTES} {object.__basicsize__} {_digest()}"
         _labelled[label] = self
 
         def run(arguments: tuple[Any, ...]) -> None:
             _emit(label, arguments)
 
-        run.__qualname__ = (
-            name  # a file of its own for each kernel, or processes that compile at once mix them up
-        )
-        types = {Memory: _ArrayData(), Value: numba.int64, Bits: numba.uint64}
-        signature = numba.void(numba.types.Tuple([types[kind] for kind in self.parameters.values()]))
+        # A file of its own for each kernel, or processes that compile at once mix them up.
+        run.__qualname__ = name
+        signature = numba.void(_tuple_type(self.parameters.values()))
         self.dispatcher = _compile(run, signature)
         # The one overload is called directly, since looking it up costs more than a small matrix does.
         self._entry_point = self.dispatcher.get_overload(signature)
 
-    def run(self, arguments: dict[str, Any]) -> None:
-        self._entry_point(self._in_order(arguments))
-
-
-kernel = functools.cache(Kernel)
+    def run(self, first: int, stop: int, work: Any, arguments: dict[str, Any]) -> None:
+        self._entry_point((first, stop, work, *self._in_order(arguments)))

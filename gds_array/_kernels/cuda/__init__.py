@@ -1,1 +1,1 @@
-"""The CUDA kernel, compiled at run time through CuPy."""
+"""Compiles CUDA kernels at run time with NVRTC, and launches them through NVIDIA's bindings."""

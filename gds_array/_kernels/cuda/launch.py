@@ -10,15 +10,16 @@ import warnings
 import numpy as np
 
 from gds_array import _tuning
+from gds_array._arguments.keys import Stretch
 from gds_array._backends.base import Backend
 from gds_array._backends.numpy import HOST
 from gds_array._core import haar, stream
-from gds_array._core.sequence import Item, Matrices, Normals, Stretch
+from gds_array._core.sequence import Item, Matrices, Normals
 from gds_array._kernels.cuda import driver
-from gds_array._typing import Array
+from gds_array._typing import Array, Index, Seed
 
-_TRIAL_KEY = 0x01234567_89ABCDEF
-_TRIAL_START = 2**32 - 2  # so that positions carry into the high word
+_TRIAL_KEY = Seed(0x01234567_89ABCDEF)
+_TRIAL_START = Index(2**32 - 2)  # so that positions carry into the high word
 _TRIAL_ROUNDINGS = 4096  # the device's own logarithm and sine differ from the host's
 
 # Here n is the order of the matrices that a kernel is compiled for, or None for the kernel of normals.
@@ -51,10 +52,10 @@ def _kernel(index: int, dtype: str, n: int | None) -> driver.Kernel:
     return driver.Kernel(source(n), _name(n), options(dtype, n), index)
 
 
-def _launch(backend: Backend, item: Item, stretch: Stretch) -> Array:
+def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
     # The array is allocated on this stream, so its memory is not reused before the kernel ends.
     out, address, current_stream = backend.cuda_buffer((*stretch.size, *item.shape()))
-    count = math.prod(stretch.size)
+    count, (key, start) = math.prod(stretch.size), stretch.numbers()
     if isinstance(item, Matrices):
         n, option, pieces = item.n, item.det, count
     else:
@@ -63,8 +64,8 @@ def _launch(backend: Backend, item: Item, stretch: Stretch) -> Array:
         team, group = _layout(n)
         arguments = {  # in the order of the kernels' parameters
             "out": ctypes.c_void_p(address),
-            "seed": ctypes.c_uint64(stretch.key),
-            "start": ctypes.c_uint64(stretch.start),
+            "seed": ctypes.c_uint64(key),
+            "start": ctypes.c_uint64(start),
             "count": ctypes.c_uint64(count),
             "det or length": ctypes.c_int64(option),
         }
@@ -89,7 +90,7 @@ def _fault(backend: Backend, n: int | None) -> str | None:
     items: list[Item] = [Normals(5)] if n is None else [Matrices(n, det) for det in (0, 1, -1)]
     for item in items:
         try:
-            found = backend.to_numpy(_launch(backend, item, Stretch(_TRIAL_KEY, _TRIAL_START, (count,))))
+            found = backend.to_numpy(draw(backend, item, Stretch(_TRIAL_KEY, _TRIAL_START, (count,))))
         except Exception as failure:  # noqa: BLE001 - the compiler and the driver fail in many ways
             return f"{type(failure).__name__}: {failure}"
         error = np.abs(found - _expected(backend.working, item, count)).max()
@@ -115,12 +116,3 @@ def is_trusted(backend: Backend, item: Item) -> bool:
                 message = f"the CUDA kernel for {what} in {dtype} is off on device {device}"
                 warnings.warn(f"{message}, so the portable path runs: {fault}", RuntimeWarning, stacklevel=2)
     return _verdicts[case]
-
-
-def describe(_n: int) -> str:
-    return "CUDA kernel"
-
-
-def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
-    with backend.scope():
-        return backend.cast(_launch(backend, item, stretch), backend.result)

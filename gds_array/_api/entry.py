@@ -1,0 +1,60 @@
+"""The way into every function that takes arrays."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from gds_array._arguments.call import Call
+from gds_array._arguments.operands import Operand
+from gds_array._backends import registry
+from gds_array._backends.numpy import Dask
+
+P = ParamSpec("P")
+R = TypeVar("R")
+#: For the functions that never raise on values.
+UNCHECKED = False
+
+
+def entry(
+    *, on_dask: Callable[..., Any] | None = None, **operands: Operand
+) -> Callable[[Callable[Concatenate[Call, P], R]], Callable[Concatenate[bool, P], R]]:
+    """Turn `body(call, *arrays, **options)` into `function(check, *values, **options)`.
+
+    The function finds the backend and enters its scope. It converts and checks the values as
+    `operands` declares them, in their order, and passes them to the body with their `Call`.
+
+    On Dask arrays it runs on each chunk of the batch. A function without batch axes names
+    its own `on_dask(check, *values, **options)`.
+    """
+    *fixed, last = operands
+
+    def numbered(count: int) -> dict[str, Operand]:
+        """The operands for `count` values, of which the last operand takes all that are left."""
+        declared = {name: operands[name] for name in fixed}
+        for i in range(count - len(fixed)):
+            declared[f"{last}[{i}]"] = operands[last]
+        return declared
+
+    def decorate(body: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(body)
+        def function(check: bool, /, *values: Any, **options: Any) -> Any:
+            declared = numbered(len(values)) if operands[last].repeated else operands
+            backend = registry.for_arrays(declared, values)
+            if isinstance(backend, Dask):
+                from gds_array._lazy import dask
+
+                own = on_dask and functools.partial(on_dask, check)
+                return dask.call(functools.partial(function, check), own, declared, values, options)
+            if backend.explicit_mesh is not None:
+                from gds_array._lazy import sharding
+
+                return sharding.on_auto_axes(
+                    backend, functools.partial(function, check), declared, values, options
+                )
+            with backend.scope():
+                call = Call(backend, declared, values, check)
+                return body(call, *call.arrays, **options)
+
+        return function
+
+    return decorate

@@ -1,0 +1,138 @@
+"""The twin of `_core.frames.factor`.
+
+One pass finds each column's centre and size. A second finds the triangular factor R of
+Z = [e, K, (X - centre) / size], by Householder steps on each block of rows. R's upper rows then
+give the part of X that stays, and its last corner has the Gram matrix of the rest.
+"""
+
+import numpy as np
+
+from gds_array._backends.base import Backend
+from gds_array._backends.numpy import HOST
+from gds_array._kernels import jacobi, lanes, rows
+from gds_array._kernels.code import Code, Memory, Value, Variable
+from gds_array._kernels.cpu import launch
+from gds_array._kernels.cpu.launch import Job, array, integer
+from gds_array._kernels.lanes import Matrix
+from gds_array._typing import Array
+
+_SQUARES = 3
+_BLOCKS_AT_ONCE = 64  # have a triangle of their own, since a long running sum would lose digits
+
+
+def _absorb(r: Matrix, z: rows.Block, order: Value) -> None:
+    """Replace r by the triangular factor of r on top of the block."""
+    code = order.code
+    negligible = 1e-30 if code.itemsize == 4 else 1e-290  # such a square may have lost digits to underflow
+    for j in code.range(0, order):
+        squares, head = z.dot(j, j), r.get(j, j)
+        with code.when((squares < negligible) ^ True):  # which lets NaN through
+            length = (head * head + squares).sqrt()
+            # The vector is the pivot on top of the block's column. Negating the row keeps r[j, j] >= 0.
+            pivot = head + length
+            tau = 1.0 / (length * pivot)
+            r.set(j, j, length)
+            for c in code.range(j + 1, order):
+                weight = (pivot * r.get(j, c) + z.dot(j, c)) * tau
+                r.set(j, c, weight * pivot - r.get(j, c))
+                for v in z.vectors():
+                    z.column(c)[v] -= z.column(j)[v] * weight
+
+
+def _root(t: Matrix, w: Matrix, v: Matrix, columns: Value) -> None:
+    """Write the symmetric root of w'w, which is v diag(s) v'. This overwrites w."""
+    code = columns.code
+    w, v = (x._replace(memory=x.memory.at(0, 1)) for x in (w, v))  # Jacobi's steps take vectors
+    lanes.fill(v, columns, columns, lambda i, j: lanes.identity_entry(code, i, j))
+    jacobi.orthogonalise(w, columns, v.get(0, 0) > 0.0, v)
+    for j in code.range(0, columns):
+        s = lanes.dot(w, j, w, j, columns).sqrt()
+        for i in code.range(0, columns):
+            w.set(i, j, v.get(i, j) * s)
+    lanes.fill(t, columns, columns, lambda i, j: lanes.inner(w, i, v.transposed, j, columns).lane(0))
+
+
+def parts(
+    code: Code,
+    _first: Value,
+    _stop: Value,
+    work: Memory,
+    *,
+    out: Memory,
+    table: Memory,
+    row_step: Value,
+    design: rows.Design,
+    columns: Value,
+) -> None:
+    """Write the means, then the coefficients on K, then T, as the rows of `out`."""
+    _, n, known = design
+    order, zero = known + columns, code.constant(0.0)
+    x, k, found = (Matrix.dense(table, n, row_step), design.k, Matrix(out, columns, 1))
+    r, recent, spare, sums = (
+        Matrix(work.at(order * (rows.STRIDE + i * order)), 1, order) for i in range(_SQUARES + 1)
+    )
+    lost, sizes = sums.corner(0, 1), sums.corner(0, 2).memory
+    lanes.fill(r, order, _SQUARES * order + 3, lambda _i, _j: zero)  # and all that follows it
+
+    for top, z in rows.blocks(work, n):
+        z.load(k, x, top, code.index(1), columns)
+        for j in code.range(0, columns):
+            total, largest = (Variable(code.zeros(z.column(0).lanes)) for _ in range(2))
+            for v in z.vectors():
+                shifted = (z.column(1 + j)[v] - x.get(0, j)) * z.column(0)[v]
+                total.value += shifted
+                largest.value = largest.value.at_least(abs(shifted))
+            rows.accumulate(sums, lost, j, 0, total.value.fold(1).lane(0) / n.to(code.real))
+            sizes[j] = sizes[j].at_least(largest.value.fold(1, Value.at_least).lane(0))
+
+    for top, z in rows.blocks(work, n):
+        z.load(k, x, top, known, columns)
+        for j in code.range(0, columns):
+            column, size = z.column(known + j), sizes[j].where(sizes[j] > 0.0, 1.0)
+            for v in z.vectors():
+                column[v] = (column[v] - x.get(0, j) - sums.get(j, 0)) * z.column(0)[v] / size
+        _absorb(recent, z, order)
+        with code.when(
+            (top // rows.ROWS % _BLOCKS_AT_ONCE).equals(_BLOCKS_AT_ONCE - 1) | (top + z.rows).equals(n)
+        ):
+            triangle = rows.Block(work, order)
+            triangle.pad(order)
+            rows.copy(triangle.entries, recent, order, order)
+            _absorb(r, triangle, order)
+            lanes.fill(recent, order, order, lambda _i, _j: zero)
+
+    for j in code.range(0, columns):
+        found.set(0, j, x.get(0, j) + (sums.get(j, 0) + r.get(0, known + j) / r.get(0, 0) * sizes[j]))
+        squares = Variable(zero)
+        for i in code.range(1, order):
+            squares.value += r.get(i, known + j) * r.get(i, known + j)
+        for i in code.range(1, known):
+            found.set(i, j, r.get(i, known + j) * sizes[j])
+        # Equal lengths keep small columns accurate beside large ones.
+        length = squares.value.sqrt()
+        sizes[j] *= length
+        for i in code.range(known, order):
+            r.set(i, known + j, r.get(i, known + j) / length.where(length > 0.0, 1.0))
+    t = found.corner(known, 0)
+    _root(t, r.corner(known, known), spare, columns)
+    lanes.fill(t, columns, columns, lambda i, j: t.get(i, j) * sizes[j])
+
+
+def split(backend: Backend, x: Array, k: Array) -> tuple[Array, Array]:
+    """For a Z of at most `rows.ROWS` columns."""
+    data, (n, columns) = backend.to_numpy(x), x.shape
+    design, known = rows.design_of(backend, n, k)
+    table, row_step = (data, 1) if data.flags.fnc else (np.ascontiguousarray(data), columns)
+    order = known + columns
+    out = np.empty((order, columns), backend.working)
+    Job(backend, 1, n, order * (rows.STRIDE + _SQUARES * order + 3)).run(
+        parts,
+        out=array(out),
+        table=array(table),
+        row_step=integer(row_step),
+        design=design,
+        columns=integer(columns),
+    )
+    with HOST.scope():
+        fixed = out[:1] if k is None else launch.dense(backend, k) @ out[1:known] + out[0]
+    return backend.from_numpy(fixed), backend.from_numpy(out[known:])

@@ -1,0 +1,114 @@
+"""The twin of `_core.hadamard.transform`, along the last axis. Half precision is read and written directly.
+
+Twice H takes (a, b, c, d) to (a + b) + (c - d), (a + b) - (c - d), (c + d) + (a - b), (c + d) - (a - b).
+A stage does that to entries a stride apart. Strides of 1 and 4 lie within one vector.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gds_array._backends.base import Backend
+from gds_array._kernels.code import HALF, SHORT, WORD, Code, Memory, Value, Variable
+from gds_array._kernels.cpu import launch
+from gds_array._kernels.cpu.launch import Job, array, integer
+from gds_array._typing import Array
+
+LANES = 16
+_ENTRIES_FOR_ONE = 8  # of a transform take as long as one entry of a drawn matrix
+
+
+class _Stored(NamedTuple):
+    """An array of the named dtype, read and written as vectors of working reals."""
+
+    memory: Memory
+    dtype: str
+
+    def get(self, offset: Value) -> Value:
+        code = offset.code
+        if self.dtype == "float16":
+            return code.load(self.memory.address + offset * 2, HALF, LANES).to(code.real)
+        if self.dtype == "bfloat16":  # the upper half of a float32
+            return (code.load(self.memory.address + offset * 2, SHORT, LANES).to(WORD) << 16).view(code.real)
+        return self.memory.at(offset, LANES)[0]
+
+    def set(self, offset: Value, x: Value) -> None:
+        code = offset.code
+        if self.dtype == "float16":
+            code.store(self.memory.address + offset * 2, x.to(HALF))
+        elif self.dtype == "bfloat16":
+            bits = x.view(WORD)
+            to_nearest_even = bits + 0x7FFF + (bits >> 16 & 1)
+            code.store(self.memory.address + offset * 2, (to_nearest_even >> 16).to(SHORT))
+        else:
+            self.memory.at(offset, LANES)[0] = x
+
+
+def _within(x: Value, stride: int) -> Value:
+    partner = x.pick([lane ^ stride for lane in range(LANES)])
+    return (x + partner) + (x - partner).pick([lane ^ 2 * stride for lane in range(LANES)])
+
+
+def _stage(
+    get: Callable[[Value], Value], put: Callable[[Value, Value], None], group: Value, stride: Value
+) -> None:
+    code = group.code
+    for step in code.range(0, group // 4, LANES):
+        first = (step & 0 - stride) * 4 + (step & stride - 1)
+        a, b, c, d = (get(first + stride * i) for i in range(4))
+        for i, y in enumerate(((a + b) + (c - d), (a + b) - (c - d), (c + d) + (a - b), (c + d) - (a - b))):
+            put(first + stride * i, y)
+
+
+def groups(
+    code: Code,
+    first: Value,
+    stop: Value,
+    work: Memory,
+    *,
+    out: Memory,
+    x: Memory,
+    group: Value,
+    stages: Value,
+    dtype: str,
+) -> None:
+    """An item is a group of 4^`stages` entries, or four groups of 4. The scratch memory holds one."""
+    source, target, scratch = _Stored(x, dtype), _Stored(out, dtype), _Stored(work, "working")
+    # A power of two, applied first so that no sum overflows early.
+    scale = 1.0 / group.to(code.real).sqrt()
+
+    def started(offset: Value, strides: tuple[int, ...] = (1, 4)) -> Value:
+        y = source.get(offset) * scale
+        for stride in strides:
+            y = _within(y, stride)
+        return y
+
+    for count, strides in ((1, (1,)), (2, (1, 4))):
+        with code.when(stages.equals(count)):
+            for offset in code.range(first * LANES, stop * LANES, LANES):
+                target.set(offset, started(offset, strides))
+    for item in code.range(first, stop.where(stages > 2, first)):
+        base, stride = item * group, Variable(code.index(4 * LANES))
+
+        def read(offset: Value, base: Value = base) -> Value:
+            return started(base + offset)
+
+        def write(offset: Value, y: Value, base: Value = base) -> None:
+            target.set(base + offset, y)
+
+        with code.when(stages.equals(3)):
+            _stage(read, write, group, code.index(LANES))
+        with code.when(stages > 3):
+            _stage(read, scratch.set, group, code.index(LANES))
+            for _ in code.range(4, stages):
+                _stage(scratch.get, scratch.set, group, stride.value)
+                stride.value *= 4
+            _stage(scratch.get, write, group, stride.value)
+
+
+def transform(backend: Backend, x: Array, group: int, _axis: int) -> Array:
+    """For x in the result's dtype, with a multiple of `LANES` entries, and none after the axis."""
+    data, run = launch.dense(backend, x), max(group, LANES)
+    out, stages = launch.empty(backend, data.shape, data.dtype), integer(group.bit_length() // 2)
+    job = Job(backend, data.size // run, run // _ENTRIES_FOR_ONE, run)
+    job.run(groups, out=array(out), x=array(data), group=integer(group), stages=stages, dtype=backend.result)
+    return backend.from_numpy(out)

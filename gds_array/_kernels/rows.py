@@ -1,0 +1,100 @@
+"""A tall table beside its design, Z = [e, K, X], by blocks of rows: each lane of a vector is another row."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gds_array._backends.base import Backend
+from gds_array._kernels.code import Memory, Operand, Value, Variable
+from gds_array._kernels.cpu import launch
+from gds_array._kernels.cpu.launch import array, integer
+from gds_array._kernels.lanes import Matrix
+from gds_array._typing import Array
+
+ROWS = 256  # in a block, which stays in the first-level cache
+STRIDE = ROWS + 32  # between its columns: a power of two would put them all in the same sets of the cache
+_REGISTERS = 4  # per value, so that several chains of arithmetic overlap
+_UNROLLED = 4  # rows that a copy moves in one step
+
+
+def copy(target: Matrix, source: Matrix, rows: Value, columns: Operand) -> None:
+    code, whole = rows.code, rows // _UNROLLED * _UNROLLED
+    for j in code.range(0, columns):
+        for top in code.range(0, whole, _UNROLLED):
+            for i in range(_UNROLLED):
+                target.set(top + i, j, source.get(top + i, j))
+        for row in code.range(whole, rows):
+            target.set(row, j, source.get(row, j))
+
+
+class Block(NamedTuple):
+    """Scratch memory for some rows of Z, column by column and padded with zeros to whole vectors."""
+
+    memory: Memory
+    rows: Value
+
+    @property
+    def entries(self) -> Matrix:
+        return Matrix(self.memory.at(0, 0), 1, STRIDE)
+
+    def column(self, j: Operand) -> Memory:
+        return self.memory.at(j * STRIDE, _REGISTERS * self.memory.code.lanes)
+
+    def vectors(self) -> Iterator[Value]:
+        """A loop over the vectors of a column."""
+        lanes = self.column(0).lanes
+        return self.memory.code.range(0, (self.rows + (lanes - 1)) // lanes)
+
+    def pad(self, columns: Value) -> None:
+        """Zero the last vector of each column, before its rows are written."""
+        code = self.memory.code
+        for j in code.range(0, columns):
+            self.column(j)[(self.rows - 1) // self.column(j).lanes] = code.constant(0.0)
+
+    def load(self, design: Matrix, table: Matrix, top: Value, known: Value, columns: Value) -> None:
+        """The rows from `top` on. `known` counts e and the columns of K."""
+        code, ones = self.memory.code, self.column(0)
+        self.pad(known + columns)
+        for v in self.vectors():
+            is_row = code.iota(ones.lanes, self.rows.element) + v * ones.lanes < self.rows
+            ones[v] = code.constant(1.0).where(is_row, 0.0)
+        copy(self.entries.corner(0, 1), design.corner(top, 0), self.rows, known - 1)
+        copy(self.entries.corner(0, known), table.corner(top, 0), self.rows, columns)
+
+    def dot(self, i: Operand, j: Operand) -> Value:
+        total = Variable(self.memory.code.zeros(self.column(0).lanes))
+        for v in self.vectors():
+            total.value += self.column(i)[v] * self.column(j)[v]
+        return total.value.fold(1).lane(0)
+
+
+def blocks(memory: Memory, n: Value) -> Iterator[tuple[Value, Block]]:
+    """A loop over n rows: the first of each block, and the block, not yet loaded."""
+    for top in memory.code.range(0, n, ROWS):
+        yield top, Block(memory, (n - top).at_most(ROWS))
+
+
+def accumulate(totals: Matrix, lost: Matrix, i: Operand, j: Operand, term: Value) -> None:
+    """Kahan's sum, which loses no digits however many blocks there are."""
+    corrected, old = term - lost.get(i, j), totals.get(i, j)
+    totals.set(i, j, old + corrected)
+    lost.set(i, j, (totals.get(i, j) - old) - corrected)
+
+
+class Design(NamedTuple):
+    """K, which has n rows. `known` counts its columns together with e."""
+
+    memory: Memory
+    n: Value
+    known: Value
+
+    @property
+    def k(self) -> Matrix:
+        return Matrix(self.memory, self.known - 1, 1)
+
+
+def design_of(backend: Backend, n: int, k: Array) -> tuple[Design, int]:
+    """For K or None; and `known`."""
+    columns = np.empty((n, 0), backend.working) if k is None else launch.dense(backend, k)
+    return Design(array(columns), integer(n), integer(1 + columns.shape[1])), 1 + columns.shape[1]

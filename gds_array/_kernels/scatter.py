@@ -1,0 +1,108 @@
+"""The twin of `_core.frames.scatter`.
+
+Let Z = [e, K, G] for the normals G, and Z'Z = R'R. The last columns of Z R^-1 are the frame, so
+the result is `fixed` + Z R^-1 [0; T]. That takes two passes over Z.
+"""
+
+import math
+
+import numpy as np
+
+from gds_array._arguments.keys import Stretch
+from gds_array._backends.base import Backend
+from gds_array._kernels import draws, lanes, rows
+from gds_array._kernels.code import Code, Memory, Operand, Value, Variable
+from gds_array._kernels.cpu import launch
+from gds_array._kernels.cpu.launch import Job, array, integer
+from gds_array._kernels.lanes import Matrix
+from gds_array._typing import Array
+
+
+def _less_dot(value: Value, a: Matrix, i: Value, b: Matrix, j: Value, first: Operand, stop: Value) -> Value:
+    """`value` less column i of a times column j of b, over those rows."""
+    rest = Variable(value)
+    for row in value.code.range(first, stop):
+        rest.value -= a.get(row, i) * b.get(row, j)
+    return rest.value
+
+
+def _cholesky(r: Matrix, n: Value, known: Value, order: Value) -> None:
+    """From the upper triangle of Z'Z in the columns of G. The `known` ones are orthogonal."""
+    code, root = n.code, n.to(n.code.real).sqrt()
+    lanes.fill(r, known, known, lambda i, j: lanes.identity_entry(code, i, j))
+    r.set(0, 0, root)
+    for j in code.range(known, order):
+        r.set(0, j, r.get(0, j) / root)
+        for i in code.range(known, j):
+            r.set(i, j, _less_dot(r.get(i, j), r, i, r, j, 0, i) / r.get(i, i))
+        r.set(j, j, _less_dot(r.get(j, j), r, j, r, j, 0, j).sqrt())
+
+
+def copies(
+    code: Code,
+    first: Value,
+    stop: Value,
+    work: Memory,
+    *,
+    out: Memory,
+    normals: Memory,
+    fixed: Memory,
+    fixed_row_step: Value,
+    t: Memory,
+    design: rows.Design,
+    rank: Value,
+    columns: Value,
+) -> None:
+    """Write copies `first` to `stop`. The normals are (count, n, rank), and may be `out` itself."""
+    _, n, known = design
+    order, k, stays = known + rank, design.k, Matrix(fixed, fixed_row_step, 1)
+    r, lost, weights = (
+        Matrix(work.at((order + 1) * rows.STRIDE + i * order * order), 1, order) for i in range(3)
+    )
+    for copy in code.range(first, stop):
+        g = Matrix(normals.at(copy * n * rank), rank, 1)
+        result = Matrix(out.at(copy * n * columns), columns, 1)
+        lanes.fill(r, order, 2 * order, lambda _i, _j: code.constant(0.0))  # and `lost`
+        for top, z in rows.blocks(work, n):
+            z.load(k, g, top, known, rank)
+            for j in code.range(known, order):
+                for i in code.range(0, j + 1):
+                    rows.accumulate(r, lost, i, j, z.dot(i, j))
+        _cholesky(r, n, known, order)
+        for j in code.range(0, columns):
+            for i in code.range(order - 1, -1, -1):
+                wanted = t[(i - known).at_least(0) * columns + j].where(i > known - 1, 0.0)
+                weights.set(i, j, _less_dot(wanted, r.transposed, i, weights, j, i + 1, order) / r.get(i, i))
+        for top, z in rows.blocks(work, n):
+            with code.when(n > rows.ROWS):  # or else the block is still there
+                z.load(k, g, top, known, rank)
+            product, is_flat = z.column(order), fixed_row_step.equals(0)
+            for j in code.range(0, columns):
+                for v in z.vectors():
+                    total = Variable(code.zeros(product.lanes))
+                    for i in code.range(0, order):
+                        total.value += z.column(i)[v] * weights.get(i, j)
+                    product[v] = total.value + stays.get(0, j).where(is_flat, 0.0)
+                for i in code.range(0, code.index(0).where(is_flat, z.rows)):
+                    product.at(0, 0)[i] += stays.get(top + i, j)
+                rows.copy(result.corner(top, j), z.entries.corner(0, order), z.rows, 1)
+
+
+def tall_copies(backend: Backend, stretch: Stretch, n: int, fixed: Array, t: Array, k: Array) -> Array:
+    count, (rank, columns) = math.prod(stretch.size), t.shape
+    design, known = rows.design_of(backend, n, k)
+    out, order = launch.empty(backend, (count, n, columns)), known + rank
+    normals = out if rank == columns else np.empty((count, n, rank), backend.working)
+    draws.fill(backend, normals.reshape(count, n * rank), draws.source_of(*stretch.numbers()))
+    Job(backend, count, n * columns, (order + 1) * rows.STRIDE + order * (2 * order + columns)).run(
+        copies,
+        out=array(out),
+        normals=array(normals),
+        fixed=array(launch.dense(backend, fixed)),
+        fixed_row_step=integer(columns if fixed.shape[0] > 1 else 0),
+        t=array(launch.dense(backend, t)),
+        design=design,
+        rank=integer(rank),
+        columns=integer(columns),
+    )
+    return backend.from_numpy(out)

@@ -1,0 +1,122 @@
+"""Matrices of middling n, a strip of columns at a time.
+
+A strip of the identity passes through `panels` and becomes those columns of the block X, of order m = n - 1.
+The matrix is U X U' + 1/n. `_lift_strip` applies the left U as it stores the strip, in columns 1 to m of the
+result, and `_lift_rows` then applies the right one. As in `panels`, the block's rows and columns are
+counted from the end: its entry (i, j) lands at (m - i, m - j).
+"""
+
+from gds_array._backends.base import Backend
+from gds_array._kernels import draws, panels
+from gds_array._kernels.code import WORD, Code, Memory, Operand, Value, Variable
+from gds_array._kernels.cpu import launch, threads
+from gds_array._kernels.cpu.launch import Job, array, integer
+from gds_array._kernels.panels import PANEL
+from gds_array._typing import Array
+
+_NEIGHBOURS = 4  # strips in a row that one part takes, so that threads seldom share a cache line
+
+
+def workspace(n: int, lanes: int) -> int:
+    """Reals of scratch memory."""
+    return (n + PANEL) * panels.WIDEST_STRIP * lanes + panels.workspace(n, n)
+
+
+def _lift_strip(
+    code: Code, x: Memory, n: Value, left: Value, signs: Memory, a: Memory, registers: int
+) -> None:
+    """Sign the strip of the columns from `left` on, multiply it by U, and store it in the matrix `a`."""
+    m, size, lanes = n - 1, n.to(code.real), code.lanes
+    for c in range(registers):
+        column = left + (registers - 1 - c) * lanes  # the lowest of this register's, in its last lane
+        with code.when(column < m):
+            sign = signs.at(column, lanes)[0].pick(range(lanes)[::-1])
+            total = Variable(code.zeros(lanes))
+            for i in code.range(0, m, PANEL):  # summing in two levels keeps a long sum accurate
+                parts = [x[(i + r) * registers + c] for r in range(PANEL)]
+                total.value += sum(parts[1:], parts[0])
+            # Rows 1 to m. Lanes past the block's last column spill into the end of the row above,
+            # which a later strip overwrites.
+            target = a.at(n - column - lanes, lanes)
+            shift = total.value / (size + size.sqrt())
+            for i in code.range(0, m):
+                target.at((m - i) * n)[0] = (shift - x[i * registers + c]) * sign
+            # Row 0 has no row above, so it goes by way of the strip, without those lanes.
+            x[c] = total.value / size.sqrt() * sign
+            surplus = (column + lanes - m).at_least(0)
+            target.at(surplus).copy_from(x.at(c * lanes + surplus), lanes - surplus)
+
+
+def _lift_rows(code: Code, a: Memory, n: Value, first: Operand, stop: Value) -> None:
+    """Multiply rows `first` to `stop`, which lie in columns 1 to n - 1, by U', and add 1 / n."""
+    lanes, size = code.lanes, n.to(code.real)
+    # A row is `whole` vectors, and then a last one that ends with the row and may overlap them.
+    whole = (n - 2) // lanes
+    is_past_overlap = code.iota(lanes) > ((whole + 1) * lanes - n).to(WORD)
+    for i in code.range(first, stop):
+        row, end = a.at(i * n + 1, lanes), a.at(i * n + n - lanes, lanes)
+        last = end[0]
+        partial = Variable(last.where(is_past_overlap, 0.0))
+        for c in code.range(0, whole):
+            partial.value += row[c]
+        total = partial.value.fold(1).lane(0)
+        shift = total / (size + size.sqrt()) + 1.0 / size
+        for c in code.range(0, whole):
+            row[c] = shift - row[c]
+        end[0] = shift - last
+        a[i * n] = total / size.sqrt() + 1.0 / size
+
+
+def matrices(
+    code: Code,
+    first: Value,
+    stop: Value,
+    work: Memory,
+    *,
+    out: Memory,
+    source: draws.Source,
+    n: Value,
+    det: Value,
+    parts: Value,
+) -> None:
+    """As `small.matrices`, for an n above a register's lanes.
+
+    An item is one of the `parts` of a matrix's strips. If they are several, `finish` must follow.
+    """
+    m, width = n - 1, panels.strip_width(code)
+    height, strip, x = (m + PANEL - 1) // PANEL * PANEL, work.at(0, width), work.at(0, code.lanes)
+    reflectors = panels.Panels(work.at(height * width), m, code.index(0), m)
+    last = (m - 1) // width * width
+    for item in code.range(first, stop):
+        number = item // parts
+        a = out.at(number * n * n)
+        reflectors.draw(draws.item_subkeys(source, number), det)
+        for left in code.range(last, -1, -width):
+            # The parts take turns. The last strip spills into the first, so part 0 has both.
+            owner = (left // (_NEIGHBOURS * width)).where(left < last, 0) % parts
+            with code.when(owner.equals(item % parts)):
+                for i in code.range(0, height):
+                    strip[i] = code.constant(0.0)
+                for i in code.range(left, (left + width).at_most(m)):
+                    # Entry (i, i), in a strip whose columns run from right to left.
+                    x.at(0, 0)[i * width + left + width - 1 - i] = code.constant(1.0)
+                reflectors.reflect(strip, left)
+                _lift_strip(code, x, n, left, reflectors.signs, a, width // code.lanes)
+        with code.when(parts.equals(1)):
+            _lift_rows(code, a, n, 0, n)
+
+
+def finish(code: Code, first: Value, stop: Value, work: Memory, *, out: Memory, n: Value) -> None:  # noqa: ARG001
+    """Lift rows `first` to `stop` of matrices that were made in parts."""
+    _lift_rows(code, out, n, first, stop)
+
+
+def fill(backend: Backend, out: Array, source: draws.Source, det: int) -> None:
+    """As `small.fill`. Matrices that are too few to keep the threads busy are shared among them."""
+    count, n, _ = out.shape
+    parts, a, order = threads.parts(backend, count, n * n), array(out), integer(n)
+    Job(backend, count * parts, n * n, workspace(n, launch.lanes(backend))).run(
+        matrices, out=a, source=source, n=order, det=integer(det), parts=integer(parts)
+    )
+    if parts > 1:
+        Job(backend, count * n, n, 0).run(finish, out=a, n=order)

@@ -1,0 +1,111 @@
+"""The twins of `unconstrained.rotation_blocked` and `unconstrained.gradient`, with a matrix in each lane.
+
+The gradient in v_j is tau_j S_j v_j, where S_j = P_j' S P_j follows from the one before.
+"""
+
+from gds_array._backends.base import Backend
+from gds_array._kernels import lanes
+from gds_array._kernels.code import Code, Memory, Value, Variable
+from gds_array._kernels.cpu import launch
+from gds_array._kernels.cpu.launch import array, integer
+from gds_array._kernels.lanes import Matrix
+from gds_array._typing import Array
+
+
+def _tau(v: Matrix, j: Value, m: Value) -> Value:
+    return 2.0 / lanes.dot(v.corner(j, 0), j, v.corner(j, 0), j, m - j)
+
+
+def _vectors(v: Matrix, n: Value, spare: Matrix) -> None:
+    """Replace x by the vectors: column j from row j on, scaled so that no square overflows."""
+    code, m = v.memory.code, n - 1
+    lanes.fill(spare, n, n, lambda i, j: v.get(i, j) - v.get(j, i))
+    lanes.extract(spare, n, v)
+    for j in code.range(0, m - 1):
+        largest = Variable(code.zeros(v.memory.lanes) + 2.0)
+        for i in code.range(j + 1, m):
+            largest.value = largest.value.at_least(abs(spare.get(i, j)))
+        v.set(j, j, 2.0 / largest.value)
+        for i in code.range(j + 1, m):
+            v.set(i, j, spare.get(i, j) / largest.value)
+
+
+def _block(x: Matrix, v: Matrix, m: Value) -> None:
+    code = x.memory.code
+    lanes.fill(x, m, m, lambda i, j: code.constant(-1.0).where(i.equals(j), 0.0))
+    x.set(m - 1, m - 1, code.constant(1.0))
+    for j in code.range(m - 2, -1, -1):
+        tau = _tau(v, j, m)
+        for column in code.range(j, m):
+            weight = tau * lanes.dot(v.corner(j, 0), j, x.corner(j, 0), column, m - j)
+            for i in code.range(j, m):
+                x.set(i, column, x.get(i, column) - weight * v.get(i, j))
+
+
+def rotations(
+    code: Code, first: Value, stop: Value, work: Memory, *, out: Memory, batch: Memory, n: Value
+) -> None:
+    """The matrices of the parameters in `batch`, for n above 2."""
+    (v, x, spare), m = lanes.squares(work, n, 3), n - 1
+    for done in code.range(first, stop, v.memory.lanes):
+        lanes.load(v, batch, n, n, done, stop)
+        _vectors(v, n, spare)
+        _block(x, v, m)
+        for i in code.range(0, m):
+            x.set(i, i, x.get(i, i) - 1.0)
+        lanes.spread(x, n, spare)
+        for i in code.range(0, n):
+            x.set(i, i, x.get(i, i) + 1.0)
+        lanes.store(x, out, n, n, done, stop)
+
+
+def gradients(
+    code: Code,
+    first: Value,
+    stop: Value,
+    work: Memory,
+    *,
+    out: Memory,
+    batch: Memory,
+    slopes: Memory,
+    n: Value,
+) -> None:
+    """A loss's gradient in the parameters, from its gradient in their matrices, `slopes`."""
+    (v, x, g, s), m = lanes.squares(work, n, 4), n - 1
+    for done in code.range(first, stop, v.memory.lanes):
+        lanes.load(v, batch, n, n, done, stop)
+        _vectors(v, n, s)
+        _block(x, v, m)
+        lanes.load(s, slopes, n, n, done, stop)
+        lanes.extract(s, n, g)
+        lanes.fill(g, m, m, lambda i, j: lanes.inner(s, i, x.transposed, j, m))
+        lanes.fill(s, m, m, lambda i, j: g.get(i, j) - g.get(j, i))
+        lanes.fill(g, m, m, lambda _i, _j: code.constant(0.0))  # the gradient in Y, less its transpose
+        for j in code.range(0, m - 1):
+            tau = _tau(v, j, m)
+            for i in code.range(j + 1, m):  # X is done with, so its first column takes z = tau S v
+                x.set(i, 0, tau * lanes.dot(s.transposed.corner(j, 0), i, v.corner(j, 0), j, m - j))
+                slope = x.get(i, 0) * v.get(j, j) * 0.5  # the vector is (1, Y / 2) times its first entry
+                g.set(i, j, slope)
+                g.set(j, i, 0.0 - slope)
+            # S is skew, so H S H = S - z v' + v z'.
+            for column in code.range(j + 1, m):
+                for i in code.range(j + 1, m):
+                    change = v.get(i, j) * x.get(column, 0) - x.get(i, 0) * v.get(column, j)
+                    s.set(i, column, s.get(i, column) + change)
+        lanes.spread(g, n, s)
+        lanes.store(g, out, n, n, done, stop)
+
+
+def rotation(backend: Backend, x: Array) -> Array:
+    out, batch = launch.empty(backend, x.shape), array(launch.dense(backend, x))
+    lanes.job(backend, x.shape).run(rotations, out=array(out), batch=batch, n=integer(x.shape[-1]))
+    return backend.from_numpy(out)
+
+
+def gradient(backend: Backend, x: Array, slopes: Array) -> Array:
+    out, batch, seen = launch.empty(backend, x.shape), *(array(launch.dense(backend, y)) for y in (x, slopes))
+    lanes.job(backend, x.shape).run(
+        gradients, out=array(out), batch=batch, slopes=seen, n=integer(x.shape[-1])
+    )
+    return backend.from_numpy(out)

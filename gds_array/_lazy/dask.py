@@ -1,0 +1,205 @@
+"""Dask: the functions run on NumPy chunks, and this module lays out the graph."""
+
+import contextlib
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.delayed import delayed
+from dask.utils import parse_bytes
+
+from gds_array import _tuning
+from gds_array._arguments import host, keys, operands
+from gds_array._arguments.errors import EntryError
+from gds_array._arguments.keys import Stretch
+from gds_array._arguments.operands import Operand
+from gds_array._backends import registry
+from gds_array._backends.numpy import HOST
+from gds_array._core.sequence import Matrices
+from gds_array._kernels.cpu import threads
+from gds_array._steps import draw, gate
+from gds_array._typing import Array, Shape
+
+Function = Callable[..., Any]
+
+
+@contextlib.contextmanager
+def _task(kernels: bool, corners: dict[str, Shape]) -> Iterator[None]:
+    """The context of a task. `corners` says where each argument's chunk starts in the whole array."""
+    try:
+        with gate.use_kernels(kernels), threads.only_one():  # Dask already runs a task on each core
+            yield
+    except EntryError as error:
+        raise error.shifted(corners.get(error.argument, ())) from None
+
+
+def _meta(ndim: int, dtype: Any) -> Array:
+    return np.empty((0,) * ndim, dtype)
+
+
+# Results that follow no array.
+
+
+def one_chunk(function: Function, arguments: tuple[Any, ...], shape: Shape, dtype: str) -> Array:
+    return da.from_delayed(delayed(function, pure=True)(*arguments), shape, meta=_meta(len(shape), dtype))
+
+
+def _draw_chunk(
+    whole: Stretch, item: Matrices, max_angle: float | None, dtype: str, kernels: bool, block_info: Any = None
+) -> Array:
+    bounds = block_info[None]["array-location"][: len(whole.size)]
+    offset = 0
+    for length, (first, _) in zip(whole.size, bounds, strict=True):
+        offset = offset * length + int(first)
+    own = whole.part(offset, 0)._replace(size=tuple(int(stop - first) for first, stop in bounds))
+    with _task(kernels, {}):
+        return draw.matrices(HOST.using(dtype), own, item, max_angle)
+
+
+def random_matrices(dtype: str, stretch: Stretch, item: Matrices, max_angle: float | None) -> Array:
+    """Later batch axes fill a chunk first, so that each chunk is one stretch of the sequence."""
+    size = stretch.size
+    room = parse_bytes(dask.config.get("array.chunk-size")) // (item.n**2 * np.dtype(dtype).itemsize)
+    steps: list[int] = []
+    for length in reversed(size):
+        steps.insert(0, max(1, min(length, room)))
+        room //= max(1, length)
+    tasks = math.prod(-(-length // step) for length, step in zip(size, steps, strict=True))
+    if tasks > _tuning.MOST_CHUNKS:
+        raise MemoryError(
+            f"size {size} needs {tasks:,} chunks, too many for a Dask graph; "
+            "raise array.chunk-size, or use start="
+        )
+    chunks = da.core.normalize_chunks((*steps, *item.shape()), (*size, *item.shape()))
+    task = functools.partial(_draw_chunk, stretch, item, max_angle, dtype, gate.kernels_enabled())
+    return da.map_blocks(task, chunks=chunks, dtype=dtype, meta=_meta(len(chunks), dtype))
+
+
+# Functions of arrays.
+
+
+def _as_lazy(name: str, operand: Operand, value: Any) -> Array:
+    library = registry.library_of_array(value)
+    if library in (None, "numpy"):
+        return da.from_array(host.to_numpy(name, value, operand.shiftable), chunks=-1)
+    if library != "dask":
+        raise TypeError(f"{name} must come from Dask or NumPy beside a Dask array, got an array of {library}")
+    if not isinstance(value._meta, np.ndarray | np.generic):
+        raise TypeError(f"{name} must have NumPy chunks, got chunks of {type(value._meta).__name__}")
+    if math.isnan(sum(value.shape)):
+        raise ValueError(
+            f"{name} must have known chunk sizes, got shape {value.shape}; call compute_chunk_sizes()"
+        )
+    return value
+
+
+def call(
+    function: Function,
+    on_dask: Function | None,
+    declared: dict[str, Operand],
+    values: tuple[Any, ...],
+    options: dict[str, Any],
+) -> Any:
+    """A function that `entry` made, on arguments among which is a Dask array."""
+    pairs = zip(declared, values, strict=True)
+    arrays = {
+        name: _as_lazy(name, declared[name], value)
+        for name, value in pairs
+        if value is not None or not declared[name].optional
+    }
+    if "rng" in options:  # one key for all chunks, so that a recomputed one is unchanged
+        options = {**options, "rng": keys.key_for(HOST, options["rng"])}
+    if on_dask is not None:
+        return on_dask(*[arrays.get(name) for name in declared], **options)
+    return _matrixwise(functools.partial(function, **options), declared, arrays)
+
+
+def _batch_chunk(
+    function: Function, order: list[str], batches: dict[str, Shape], kernels: bool, *chunks: Array
+) -> Any:
+    """`chunks` are those of the arguments in `batches`, and then the positions along each batch axis."""
+    corner = [int(positions.flat[0]) if positions.size else 0 for positions in chunks[len(batches) :]]
+    corners = {}
+    for name, batch in batches.items():  # an axis that is broadcast starts at 0 in every chunk
+        own = corner[len(corner) - len(batch) :]
+        corners[name] = tuple(0 if length == 1 else first for first, length in zip(own, batch, strict=True))
+    arrays = dict(zip(batches, chunks, strict=False))
+    with _task(kernels, corners):
+        return function(*[arrays.get(name) for name in order])
+
+
+def _matrixwise(function: Function, declared: dict[str, Operand], arrays: dict[str, Array]) -> Any:
+    """`function` on each chunk of the batch. Chunks that split a matrix are joined."""
+    batches = {name: operands.batch_axes(name, declared[name], array.shape) for name, array in arrays.items()}
+    batch = operands.broadcast(batches)
+    # A call on an empty batch checks shapes and dtypes now, and shows the form of the result.
+    empty = {name: np.empty((0, *a.shape[len(batches[name]) :]), a.dtype) for name, a in arrays.items()}
+    form = function(*[empty.get(name) for name in declared])
+
+    labels = tuple(f"batch {axis}" for axis in range(len(batch)))
+    inputs: list[Any] = []  # for `blockwise`: each array, and then the labels of its axes
+    for name, array in arrays.items():
+        own_labels, inner = labels[len(batch) - len(batches[name]) :], range(len(batches[name]), array.ndim)
+        is_split = any(array.numblocks[axis] > 1 for axis in inner)
+        joined = {axis: -1 if axis in inner else "auto" for axis in range(array.ndim)}
+        inputs += [array.rechunk(joined) if is_split else array]
+        inputs += [(*own_labels, *(f"{name} {axis}" for axis in inner))]
+    for label, length in zip(labels, batch, strict=True):  # tells a chunk where it lies
+        inputs += [da.arange(length, chunks=-1), (label,)]
+    task = functools.partial(_batch_chunk, function, list(declared), batches, gate.kernels_enabled())
+
+    def layer(task: Function, like: Array, *inputs: Any) -> Array:
+        new = {f"out{axis}": length for axis, length in enumerate(like.shape[1:])}
+        meta = _meta(len(batch) + len(new), like.dtype)
+        return da.blockwise(task, (*labels, *new), *inputs, new_axes=new, concatenate=True, meta=meta)
+
+    if not isinstance(form, tuple):
+        return layer(task, form, *inputs)
+    tuples = layer(task, np.empty(0, object), *inputs)
+    return type(form)(*(layer(operator.itemgetter(i), like, tuples, labels) for i, like in enumerate(form)))
+
+
+def _slab(function: Function, name: str, kernels: bool, *chunks: Array, block_info: Any = None) -> Array:
+    with _task(kernels, {name: tuple(first for first, _ in block_info[0]["array-location"])}):
+        return function(*chunks)
+
+
+def map_chunks(function: Function, name: str, x: Array, others: list[Array], size: Shape) -> Array:
+    """`function(chunk, *others)` on each chunk of `x`, adding leading axes `size`."""
+    # A call on no data checks the dtypes now.
+    nothing = [None if other is None else _meta(other.ndim, other.dtype) for other in others]
+    dtype = function(_meta(x.ndim, x.dtype), *nothing).dtype
+    wholes = [None if other is None else other.rechunk(-1).to_delayed().item() for other in others]
+    task = functools.partial(_slab, function, name, gate.kernels_enabled())
+    chunks = (*((length,) for length in size), *x.chunks)
+    new_axes = list(range(len(size))) or None
+    return da.map_blocks(
+        task, x, *wholes, chunks=chunks, new_axis=new_axes, meta=_meta(len(chunks), dtype), dtype=dtype
+    )
+
+
+def along_axis(function: Function, x: Array, axis: int, matrices: dict[str, Array]) -> Array:
+    """`function(x, *matrices)`, which works on x's last axis, along another. Its other axes are a batch."""
+    declared = {"x": operands.VECTORS, **dict.fromkeys(matrices, operands.MATRICES)}
+    result = _matrixwise(function, declared, {"x": da.moveaxis(x, axis, -1), **matrices})
+    return da.moveaxis(result, -1, axis - x.ndim)
+
+
+def in_whole_groups(x: Array, axis: int, group: int) -> Array:
+    """`x`, with chunks that split no group of that many entries along the axis."""
+    if all(length % group == 0 for length in x.chunks[axis]):
+        return x
+    return x.rechunk({axis: -(-max(x.chunks[axis]) // group) * group})
+
+
+def require_one_chunk(name: str, x: Array, axis: int) -> None:
+    if x.numblocks[axis] > 1:
+        raise ValueError(
+            f"{name} must be one chunk along axis {axis}, which is mixed, got {x.numblocks[axis]} chunks; "
+            f"call {name}.rechunk({{{axis}: -1}})"
+        )

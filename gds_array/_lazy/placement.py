@@ -1,0 +1,36 @@
+"""Results that follow no array argument: made on one device, on several, or chunk by chunk."""
+
+from collections.abc import Callable
+
+from gds_array._arguments.keys import Stretch
+from gds_array._backends.base import Backend
+from gds_array._backends.numpy import HOST, Dask
+from gds_array._core.sequence import Matrices
+from gds_array._steps import draw
+from gds_array._typing import Array
+
+
+def random_matrices(backend: Backend, stretch: Stretch, item: Matrices, max_angle: float | None) -> Array:
+    if isinstance(backend, Dask):
+        from gds_array._lazy import dask
+
+        return dask.random_matrices(backend.result, stretch, item, max_angle)
+    if backend.sharded:
+        from gds_array._lazy import sharding
+
+        return sharding.random_matrices(backend, stretch, item, max_angle)
+    return backend.place(draw.matrices(backend, stretch, item, max_angle))
+
+
+def _on_host(make: Callable[..., Array], n: int, dtype: str) -> Array:
+    return fixed_matrix(HOST.using(dtype), make, n)
+
+
+def fixed_matrix(backend: Backend, make: Callable[..., Array], n: int) -> Array:
+    """`make(ops, n)`, which is n by n."""
+    if isinstance(backend, Dask):
+        from gds_array._lazy import dask
+
+        return dask.one_chunk(_on_host, (make, n, backend.result), (n, n), backend.result)
+    with backend.scope():
+        return backend.place(backend.cast(backend.run(make, n=n), backend.result))

@@ -1,0 +1,112 @@
+"""Work over several JAX devices: draws, where each finds its own positions, and Explicit mesh axes."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gds_array._arguments.keys import Stretch
+from gds_array._arguments.operands import Operand
+from gds_array._backends.base import Backend
+from gds_array._backends.jax import Jax, Placement, is_untransformed
+from gds_array._core.sequence import Matrices
+from gds_array._steps import draw
+from gds_array._typing import Array, Shape
+
+_MOST_OFFSETS = 2**32  # they are words
+
+
+@functools.lru_cache(maxsize=128)
+def _compiled(placement: Placement, dtype: str, size: Shape, item: Matrices, has_angle: bool) -> Any:
+    """A function of the key's words, the start's words and `max_angle`."""
+    sharding, whole = placement.target, (*size, *item.shape())
+    local = sharding.shard_shape(whole)
+    mesh_axes = (*sharding.spec, *[None] * len(whole))[: len(whole)]
+    backend = Jax(jnp, Placement(None, placement.platform), "traced", dtype)
+
+    def own_shard(key: Array, start: Array, max_angle: Any) -> Array:
+        corner = [
+            np.uint32(length) * (jax.lax.axis_index(name).astype("uint32") if name else np.uint32(0))
+            for name, length in zip(mesh_axes, local, strict=True)
+        ]
+        offsets = jnp.zeros((), "uint32")  # of this shard's matrices in the flattened batch
+        for axis, length in enumerate(size):
+            own = corner[axis] + jnp.arange(local[axis], dtype="uint32")
+            offsets = offsets[..., None] * np.uint32(length) + own
+        stretch = Stretch(key, start, offsets.shape, offsets.ravel())
+        matrices = draw.matrices(backend, stretch, item, max_angle if has_angle else None)
+        # If the matrix axes are sharded too, each device builds whole matrices and keeps its part.
+        return jax.lax.dynamic_slice(matrices, [np.uint32(0)] * len(size) + corner[len(size) :], local)
+
+    everywhere = jax.sharding.PartitionSpec()
+    mapped = jax.shard_map(
+        own_shard, mesh=sharding.mesh, in_specs=everywhere, out_specs=sharding.spec, check_vma=False
+    )
+    return jax.jit(mapped, out_shardings=sharding)
+
+
+def random_matrices(backend: Backend, stretch: Stretch, item: Matrices, max_angle: float | None) -> Array:
+    sharding, whole = backend.placement.target, (*stretch.size, *item.shape())
+    if not isinstance(sharding, jax.sharding.NamedSharding):
+        raise TypeError(f"device must be a NamedSharding to span several devices, got {sharding!r}")
+    try:
+        sharding.shard_shape(whole)
+    except (ValueError, IndexError, AssertionError) as error:
+        raise ValueError(f"device must divide the result's shape {whole} evenly, got {sharding!r}") from error
+    if math.prod(stretch.size) > _MOST_OFFSETS:
+        raise ValueError(f"size must be at most 2**32 matrices for each sharded call, got {stretch.size}")
+    key, start = (
+        np.array(divmod(number, 2**32), "uint32") if isinstance(number, int) else number
+        for number in (stretch.key, stretch.start)
+    )
+    function = _compiled(backend.placement, backend.result, stretch.size, item, max_angle is not None)
+    with backend.scope():
+        return function(key, start, max_angle or 0.0)
+
+
+def _result_spec(declared: dict[str, Operand], values: tuple[Any, ...], leading: int) -> Any:
+    """Batch axes stay sharded as they were. Without any, the first argument's do, after `leading`."""
+    batch: list[Any] = []
+    for operand, value in zip(declared.values(), values, strict=True):
+        spec = jax.typeof(value).sharding.spec if isinstance(value, jax.Array) else ()
+        own = [*spec, *[None] * np.ndim(value)][: max(0, np.ndim(value) - (operand.rank or 0))]
+        if operand.rank is None:
+            return jax.sharding.PartitionSpec(*[None] * leading, *own)
+        batch = [None] * (len(own) - len(batch)) + batch
+        for axis, name in enumerate(own, len(batch) - len(own)):  # batch axes broadcast from the right
+            if batch[axis] is None and name not in batch:
+                batch[axis] = name
+    return jax.sharding.PartitionSpec(*batch)
+
+
+def on_auto_axes(
+    backend: Backend,
+    function: Callable[..., Any],
+    declared: dict[str, Operand],
+    values: tuple[Any, ...],
+    options: dict[str, Any],
+) -> Any:
+    """A function that `entry` made, on arrays over Explicit mesh axes.
+
+    There JAX wants to be told the sharding of each step, so the axes are Auto inside the call.
+    """
+    mesh = backend.explicit_mesh
+    arrays = {i: value for i, value in enumerate(values) if isinstance(value, jax.Array)}
+    array_options = {name: value for name, value in options.items() if isinstance(value, jax.core.Tracer)}
+
+    def inside(arrays: dict[int, Array], array_options: dict[str, Array]) -> Any:
+        return function(*[arrays.get(i, value) for i, value in enumerate(values)], **options | array_options)
+
+    spec = _result_spec(declared, values, len(options.get("size", ())))
+    # Operations that run at once need the devices, and not only the mesh's shape.
+    needs_devices = isinstance(mesh, jax.sharding.Mesh) and is_untransformed()
+    with jax.set_mesh(mesh) if needs_devices else contextlib.nullcontext():
+        out_sharding = jax.sharding.NamedSharding(mesh, spec)
+        return jax.sharding.auto_axes(inside, axes=mesh.explicit_axes, out_sharding=out_sharding)(
+            arrays, array_options
+        )

@@ -1,0 +1,192 @@
+"""The half of `draw` that computes, which is also the body of its operators."""
+
+import math
+from collections.abc import Callable
+from typing import Literal, TypeAlias
+
+from gds_array import _tuning
+from gds_array._arguments.keys import Stretch
+from gds_array._backends.base import Backend
+from gds_array._core import haar, stream
+from gds_array._core.sequence import PANEL_GRAIN, Item, Matrices, Normals, Panel
+from gds_array._core.stream import Words
+from gds_array._kernels import draws, panels, small, strips
+from gds_array._kernels.cpu import launch
+from gds_array._kernels.targets import Target
+from gds_array._steps import gate, tiles
+from gds_array._typing import Array, Key, Shape, Start
+
+MOST_OFFSETS = 2**31  # they are int32 in torch
+
+Route: TypeAlias = Literal[
+    "ones",  # there is nothing to draw
+    "lanes kernel",  # a matrix in each lane of a vector
+    "strips kernel",  # a column of one matrix in each lane
+    "stream kernel",  # normals, or a panel
+    "CUDA kernel",
+    "kernel and products",  # a kernel draws the reflectors, and the library multiplies them
+    "chain",  # the portable forms of `_core.reflectors`
+    "blocked",
+    "stream",
+]
+CPU_KERNELS = "lanes kernel", "strips kernel", "stream kernel"
+
+
+def has_lanes(target: Target, n: int, count: int) -> bool:
+    """Whether so many positions gain from a lane each."""
+    return count >= _tuning.LANE_DRAW_COUNT and n <= _tuning.LANE_DRAW[target.register_bytes]
+
+
+def route(backend: Backend, target: Target | None, item: Item, count: int) -> Route:
+    if count == 0 or item.shape() in ((0,), (1, 1)):
+        return "ones"
+    if target is not None and target.device == "cpu":
+        if not isinstance(item, Matrices):
+            return "stream kernel"
+        register_lanes = target.register_bytes // (8 if backend.working == "float64" else 4)
+        is_too_small_for_strips = item.n <= max(_tuning.LANE_DRAW_ALWAYS, register_lanes)
+        if is_too_small_for_strips or has_lanes(target, item.n, count):
+            return "lanes kernel"
+        return "strips kernel" if item.n <= _tuning.STRIP_DRAW else "kernel and products"
+    if target is not None and _suits_cuda(item):
+        return "CUDA kernel"
+    if not isinstance(item, Matrices):
+        return "stream"
+    steps_are_cheap = backend.on_cpu and not backend.compiles
+    longest_chain = _tuning.CHAIN_DRAW if steps_are_cheap else _tuning.CHAIN_DRAW_COMPILED
+    return "chain" if item.n <= longest_chain else "blocked"
+
+
+def _suits_cuda(item: Item) -> bool:
+    return 1 < item.n <= _tuning.CUDA_DRAW if isinstance(item, Matrices) else isinstance(item, Normals)
+
+
+def trusted_target(backend: Backend, item: Item) -> Target | None:
+    """A CUDA kernel must first pass its trial on the device."""
+    target = gate.installed(backend)
+    if target is None or target.device == "cpu" or not _suits_cuda(item):
+        return target
+    from gds_array._kernels.cuda import launch
+
+    return target if launch.is_trusted(backend, item) else None
+
+
+def choose(backend: Backend, item: Item, count: int) -> Route:
+    return route(backend, trusted_target(backend, item), item, count)
+
+
+def follow(way: Route, backend: Backend, item: Item, stretch: Stretch) -> Array:
+    if way in CPU_KERNELS:
+        items = backend.from_numpy(in_numpy(way, backend, item, stretch))
+        if backend.result == backend.working:
+            return items
+        with backend.scope():
+            return backend.cast(items, backend.result)
+    with backend.scope():
+        if way == "CUDA kernel":
+            from gds_array._kernels.cuda import launch
+
+            return backend.cast(launch.draw(backend, item, stretch), backend.result)
+        if way == "kernel and products":
+            return _by_products(backend, item, stretch)
+        count = math.prod(stretch.size)
+        if stretch.offsets is None and count >= MOST_OFFSETS:
+            raise ValueError(
+                f"size must be below 2**31 on the portable path, got {count}; continue with start="
+            )
+        key, start = as_words(backend, stretch.key), as_words(backend, stretch.start)
+        return backend.run(_portable, key, start, stretch.offsets, way=way, item=item, size=stretch.size)
+
+
+# The CPU kernels.
+
+
+def fill(way: Route, backend: Backend, item: Item, out: Array, source: draws.Source) -> None:
+    """Write (count, *item.shape()), a NumPy array."""
+    if isinstance(item, Matrices):
+        (small.fill if way == "lanes kernel" else strips.fill)(backend, out, source, item.det)
+    else:
+        (draws.fill if isinstance(item, Normals) else panels.fill)(backend, out, source)
+
+
+def in_numpy(way: Route, backend: Backend, item: Item, stretch: Stretch) -> Array:
+    shape = item.shape()
+    out = launch.empty(backend, stretch.size + shape)
+    fill(way, backend, item, out.reshape(-1, *shape), draws.source_of(*stretch.numbers()))
+    return out
+
+
+def _by_products(backend: Backend, item: Item, stretch: Stretch) -> Array:
+    assert isinstance(item, Matrices)
+    work, n = backend.for_steps(), item.n
+    longest = n - 1 + -(n - 1) % PANEL_GRAIN
+
+    def matrices_of(part: Stretch) -> Array:
+        panel = follow("stream kernel", work, Panel(longest, longest), part)
+        return backend.cast(work.run(haar.matrices_from_panel, panel, n=n, det=item.det), backend.result)
+
+    return backend.xp.reshape(tiles.in_parts(backend, matrices_of, stretch, n * n), (*stretch.size, n, n))
+
+
+# The portable code.
+
+
+def as_words(backend: Backend, number: Key | Start) -> Array:
+    if isinstance(number, int):
+        return backend.words(divmod(number, 2**32))
+    return backend.xp.astype(number, backend.word, copy=False, device=backend.device)
+
+
+def _at_once(backend: Backend, item: Item) -> int:
+    """How many items make a tile."""
+    pairs, tile = (
+        math.prod(item.shape()) // (4 if isinstance(item, Matrices) else 2) + 1,
+        tiles.entries(backend),
+    )
+    count = max(1, tile // pairs)
+    if not backend.on_cpu:
+        return count
+    return max(count, min(_tuning.LARGE_DRAWS_AT_ONCE, _tuning.LARGE_DRAWS_TILES * tile // pairs))
+
+
+def _builder(way: Route, backend: Backend, item: Item) -> Callable[[Words], tuple[Array]]:
+    """A function from subkeys to their items. What the tiles share is worked out here, once."""
+    tile = None if backend.compiles else tiles.entries(backend)
+    layout = haar.fold(backend, item.shape()[0] - 1) if way == "blocked" else None
+
+    def build(subkeys: Words) -> tuple[Array]:
+        if isinstance(item, Normals):
+            items = stream.normals(backend, subkeys, item.length, tile)
+        elif isinstance(item, Panel):
+            items = haar.panel(backend, subkeys, item.longest, item.width, tile)
+        elif layout is None:
+            items = haar.matrices_by_chain(backend, subkeys, item.n, item.det, tile)
+        else:
+            items = haar.matrices_from_panels(
+                backend, *haar.draw_panels(backend, subkeys, layout, item.det, tile)
+            )
+        return (backend.cast(items, backend.result),)
+
+    return build
+
+
+def from_subkeys(way: Route, backend: Backend, item: Item, subkeys: Array) -> Array:
+    """The items of (count, 2) words."""
+    build = _builder(way, backend, item)
+    return backend.map_slices(lambda part: build((part[:, 0], part[:, 1])), subkeys, _at_once(backend, item))[
+        0
+    ]
+
+
+def _portable(
+    backend: Backend, key: Array, start: Array, offsets: Array, *, way: Route, item: Item, size: Shape
+) -> Array:
+    if way == "ones":
+        return backend.cast(backend.ones((*size, *item.shape())), backend.result)
+    if offsets is None:
+        offsets = backend.arange(math.prod(size), dtype=backend.word)
+    build, step = _builder(way, backend, item), _at_once(backend, item)
+    (items,) = backend.map_slices(
+        lambda part: build(stream.subkeys(backend, key, start, part)), offsets, step
+    )
+    return backend.xp.reshape(items, (*size, *item.shape()))

@@ -1,0 +1,122 @@
+"""A draw as one JAX primitive, so that the CPU kernel can serve `jit`, `scan` and `vmap`.
+
+Its operand has a key and a start in each row, so traced keys, traced positions and mapped
+axes are all one case. The kernel is a host callback, which can be neither exported nor
+partitioned. Only lowering knows whether a graph will be, so the choice is made there.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from gds_array._arguments.keys import Stretch
+from gds_array._backends.base import Backend
+from gds_array._backends.jax import Jax, Placement
+from gds_array._backends.numpy import HOST
+from gds_array._core import stream
+from gds_array._core.sequence import Item
+from gds_array._kernels import draws, targets
+from gds_array._steps import draw_eager
+from gds_array._typing import Array, Shape
+
+# From (stretches, 4), the words of each one's key and start, to (stretches, count, *item.shape()).
+_draw_p = Primitive("gds_array_draw")
+
+
+class _Request(NamedTuple):
+    item: Item
+    #: Of each stretch.
+    length: int
+    dtype: str
+
+
+def _abstract(words: Any, *, request: _Request) -> Any:
+    return jax.core.ShapedArray(
+        (words.shape[0], request.length, *request.item.shape()), np.dtype(request.dtype)
+    )
+
+
+@functools.partial(jax.jit, static_argnames="request")
+def _at_once(words: Array, *, request: _Request) -> Array:
+    return _draw_p.bind(words, request=request)
+
+
+def _mapped(operands: tuple[Array], axes: tuple[int], *, request: _Request) -> tuple[Array, int]:
+    words = jnp.moveaxis(operands[0], axes[0], 0)  # (mapped, stretches, 4)
+    shape = (*words.shape[:2], request.length, *request.item.shape())
+    if 0 in shape:
+        return jnp.zeros(shape, request.dtype), 0
+    return _draw_p.bind(words.reshape(-1, 4), request=request).reshape(shape), 0
+
+
+def _subkeys(backend: Backend, words: Array, count: int) -> Array:
+    """(stretches * count, 2)."""
+    offsets = backend.arange(count, dtype=backend.word)
+    pairs = jax.vmap(lambda row: stream.subkeys(backend, row[:2], row[2:], offsets))(words)
+    return jnp.stack(pairs, axis=-1).reshape(-1, 2)
+
+
+def _by_kernel(way: draw_eager.Route, backend: Backend, words: Array, request: _Request) -> Array:
+    (item, count, dtype), stretches, host = request, words.shape[0], HOST.using(request.dtype)
+    result = jax.ShapeDtypeStruct((stretches * count, *item.shape()), dtype)
+
+    def from_positions(_context: Any, out: Any, operand: Any) -> None:
+        key_high, key_low, high, low = np.asarray(operand)[0].tolist()
+        draw_eager.fill(
+            way, host, item, np.asarray(out), draws.source_of(key_high << 32 | key_low, high << 32 | low)
+        )
+
+    def from_subkeys(_context: Any, out: Any, operand: Any) -> None:
+        draw_eager.fill(
+            way, host, item, np.asarray(out), draws.source_of(subkeys=np.asarray(operand).ctypes.data)
+        )
+
+    if stretches == 1:  # the kernel finds these subkeys faster than XLA does
+        return buffer_callback(from_positions, result)(words)
+    subkeys = jnp.pad(_subkeys(backend, words, count), ((0, draws.SPARE_SUBKEYS), (0, 0)))
+    return buffer_callback(from_subkeys, result)(subkeys)
+
+
+def _by_portable_code(way: draw_eager.Route, backend: Backend, words: Array, request: _Request) -> Array:
+    return draw_eager.from_subkeys(way, backend, request.item, _subkeys(backend, words, request.length))
+
+
+def _lower(context: Any, words: Any, *, request: _Request) -> Any:
+    module = context.module_context
+    backend = Jax(jnp, Placement(None, module.platforms[0]), "traced", request.dtype)
+    is_alone = getattr(module.axis_context, "num_devices", None) == 1
+    has_host = tuple(module.platforms) == ("cpu",) and is_alone and not module.lowering_parameters.for_export
+    count = context.avals_in[0].shape[0] * request.length
+    way = draw_eager.route(backend, targets.find("cpu") if has_host else None, request.item, count)
+
+    def function(words: Array) -> Array:
+        with backend.scope():
+            drawn = (_by_kernel if has_host else _by_portable_code)(way, backend, words, request)
+        return drawn.reshape(context.avals_out[0].shape)
+
+    return mlir.lower_fun(function, multiple_results=False)(context, words)
+
+
+_draw_p.def_abstract_eval(_abstract)
+_draw_p.def_impl(_at_once)
+batching.primitive_batchers[_draw_p] = _mapped
+mlir.register_lowering(_draw_p, _lower)
+
+
+def _draw(backend: Backend, key: Array, start: Array, *, item: Item, size: Shape) -> Array:
+    request = _Request(item, math.prod(size), backend.working)
+    drawn = _draw_p.bind(jnp.concat([key, start])[None], request=request)
+    return backend.cast(drawn.reshape(*size, *item.shape()), backend.result)
+
+
+def items(backend: Backend, item: Item, stretch: Stretch) -> Array:
+    key, start = draw_eager.as_words(backend, stretch.key), draw_eager.as_words(backend, stretch.start)
+    with backend.scope():
+        return backend.run(_draw, key, start, item=item, size=stretch.size)

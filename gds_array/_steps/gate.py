@@ -1,0 +1,72 @@
+"""Whether a kernel may serve: by what the user has said, what is installed, and what the arrays are."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from contextvars import ContextVar
+
+from gds_array import _tuning
+from gds_array._backends.base import Backend
+from gds_array._kernels import targets
+from gds_array._kernels.targets import Target
+from gds_array._typing import Array
+
+_VARIABLE = "GDS_ARRAY_KERNELS"
+_ENCODED = _VARIABLE if os.name == "nt" else os.fsencode(_VARIABLE)
+
+_kernels: ContextVar[bool | None] = ContextVar("kernels", default=None)
+
+
+@contextlib.contextmanager
+def use_kernels(enabled: bool) -> Iterator[None]:
+    """Allow the compiled kernels inside a `with` block, or force the portable path.
+
+    Examples:
+        >>> with gds.use_kernels(False):
+        ...     portable = gds.random_orthogonal(4, rng=0)
+        >>> np.allclose(portable, gds.random_orthogonal(4, rng=0))
+        True
+
+    The setting holds for the current thread or task. `GDS_ARRAY_KERNELS=0` sets the
+    default for a process, and `use_kernels(True)` overrides that.
+
+    Args:
+        enabled: Whether a kernel may serve the calls for which one is installed.
+    """
+    if enabled not in (True, False):
+        raise TypeError(f"enabled must be True or False, got {enabled!r}")
+    token = _kernels.set(bool(enabled))
+    try:
+        yield
+    finally:
+        _kernels.reset(token)
+
+
+def kernels_enabled() -> bool:
+    enabled = _kernels.get()
+    if enabled is not None:
+        return enabled
+    # `os.environ` finds a name missing by raising twice, which would be a tenth of a small call.
+    if _ENCODED not in getattr(os.environ, "_data", [_ENCODED]):
+        return True
+    return os.environ.get(_VARIABLE, "").strip().lower() not in ("0", "false", "no", "off")
+
+
+def installed(backend: Backend) -> Target | None:
+    """The kernels for this backend's memory, unless they are switched off."""
+    return targets.find(backend.kernel_device) if backend.kernel_device and kernels_enabled() else None
+
+
+def on_cpu(backend: Backend, *reads: Array) -> Target | None:
+    """The CPU's kernels, if they may read these arrays: plain memory that nothing else is watching."""
+    if backend.mode != "eager" or not backend.on_cpu:
+        return None
+    for x in reads:
+        if x is not None and (not backend.is_plain(x) or backend.needs_derivative(x)):
+            return None
+    return installed(backend)
+
+
+def is_worth_a_kernel(backend: Backend, count: int) -> bool:
+    """On few matrices, JAX runs compiled portable code in less time than it adopts a kernel's results."""
+    return count >= (_tuning.KERNEL_COUNT_COMPILED if backend.compiles else 1)

@@ -1,0 +1,37 @@
+"""A linear function of each matrix or vector in a batch.
+
+Steps along a short last axis run far below a library's speed, so on tiny ones it is one product.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Literal, TypeAlias
+
+from gds_array import _tuning
+from gds_array._backends.base import Backend
+from gds_array._backends.operations import Operations
+from gds_array._typing import Array, Shape
+
+Route: TypeAlias = Literal["one product", "formula"]
+Linear: TypeAlias = Callable[[Operations, Array], Array]
+
+
+def route(backend: Backend, inputs: int, outputs: int) -> Route:
+    """For so many entries in each argument, and in its image."""
+    return "one product" if backend.can_cache and 0 < inputs * outputs <= _tuning.ONE_PRODUCT else "formula"
+
+
+def _images(ops: Operations, function: Linear, shape: Shape) -> Array:
+    """Row i is the image of unit array i."""
+    entries = math.prod(shape)
+    return ops.xp.reshape(function(ops, ops.xp.reshape(ops.eye(entries), (entries, *shape))), (entries, -1))
+
+
+def apply(backend: Backend, function: Linear, x: Array, rank: int, image_shape: Shape) -> Array:
+    """`function(backend, x)`, which is linear in the last `rank` axes, and makes a new array."""
+    batch, shape = x.shape[:-rank], tuple(x.shape[-rank:])
+    if route(backend, math.prod(shape), math.prod(image_shape)) == "formula":
+        return function(backend, x)
+    images = backend.cached(_images, function, shape)
+    flat = backend.matmul(backend.xp.reshape(x, (-1, images.shape[0])), images)
+    return backend.xp.reshape(flat, (*batch, *image_shape))

@@ -1,0 +1,60 @@
+"""Householder QR of (..., m, n)."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Literal, TypeAlias
+
+from gds_array import _tuning
+from gds_array._backends.base import Backend
+from gds_array._core import householder
+from gds_array._kernels import householder as kernel
+from gds_array._kernels.targets import Target
+from gds_array._steps import gate, tiles
+from gds_array._typing import Array
+
+#: "chain" and "entrywise" work across the batch, and "solver" makes a call for each matrix.
+Route: TypeAlias = Literal["empty", "kernel", "chain", "entrywise", "solver"]
+
+
+def route(backend: Backend, target: Target | None, count: int, m: int, n: int) -> Route:
+    if 0 in (count, m, n):
+        return "empty"
+    if target and m * n <= _tuning.KERNEL_QR_ENTRIES and gate.is_worth_a_kernel(backend, count):
+        return "kernel"
+    if backend.on_cpu:
+        is_across_batch = max(m, n) <= _tuning.BATCHED_QR and count >= _tuning.BATCHED_QR_COUNT
+    else:
+        shorter, longer = _tuning.BATCHED_QR_ACCELERATOR
+        is_across_batch = count > 1 and min(m, n) <= shorter and max(m, n) <= longer
+    if not is_across_batch:
+        return "solver"
+    return "entrywise" if backend.compiles and max(m, n) <= _tuning.ENTRYWISE_COMPILED else "chain"
+
+
+def _empty(_backend: Backend, x: Array) -> tuple[Array, Array]:
+    """Not every solver takes it. The products make new arrays."""
+    k = min(x.shape[-2:])
+    return x[..., :k] * 1, x[..., :k, :] * 1
+
+
+def _across_batch(
+    backend: Backend, x: Array, *, form: Callable[..., tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    xp, (*batch, m, n) = backend.xp, x.shape
+    q, r = tiles.tiled(backend, functools.partial(form, backend), xp.reshape(x, (-1, m, n)))
+    return xp.reshape(q, (*batch, m, min(m, n))), xp.reshape(r, (*batch, min(m, n), n))
+
+
+_TWINS: dict[Route, Callable[[Backend, Array], tuple[Array, Array]]] = {
+    "empty": _empty,
+    "kernel": kernel.qr,
+    "chain": lambda backend, x: backend.run(_across_batch, x, form=householder.qr_by_chain),
+    "entrywise": lambda backend, x: backend.run(_across_batch, x, form=householder.qr_entrywise),
+    "solver": lambda backend, x: householder.qr_by_library(backend, x, backend.needs_derivative(x)),
+}
+
+
+def factors(backend: Backend, x: Array) -> tuple[Array, Array]:
+    *batch, m, n = x.shape
+    return _TWINS[route(backend, gate.on_cpu(backend, x), math.prod(batch), m, n)](backend, x)

@@ -1,0 +1,48 @@
+"""Cuts portable work into pieces that suit the device. No result depends on it beyond rounding."""
+
+import math
+from collections.abc import Callable
+
+from gds_array import _tuning
+from gds_array._arguments.keys import Stretch
+from gds_array._backends.base import Backend
+from gds_array._typing import Array
+
+
+def entries(backend: Backend) -> int:
+    """How many a step should handle at once."""
+    if not backend.on_cpu:
+        return _tuning.ACCELERATOR_TILE
+    return _tuning.CPU_TILE.get(backend.library, _tuning.CPU_TILE["numpy"])
+
+
+def tiled(
+    backend: Backend, function: Callable[[Array], tuple[Array, ...]], x: Array, axis: int = 0
+) -> tuple[Array, ...]:
+    """`function(x)`, over a tile's worth of `axis` at a time."""
+    # A compiler needs no tiles, and a backward pass would keep every tile's arrays anyway.
+    if backend.compiles or backend.needs_derivative(x):
+        return function(x)
+    tiles = math.prod(x.shape) // entries(backend)
+    if tiles < _tuning.FEWEST_TILES:
+        return function(x)
+    return backend.map_slices(function, x, -(-x.shape[axis] // (tiles // 2)), axis)
+
+
+def in_parts(backend: Backend, copies_of: Callable[[Stretch], Array], stretch: Stretch, held: int) -> Array:
+    """The copies of a stretch, along one axis, in parts that bound the entries `held` for each meanwhile."""
+    count = math.prod(stretch.size)
+    if backend.mode == "traced" or not isinstance(stretch.start, int):
+        return copies_of(stretch.part(0, count))
+    step = max(1, _tuning.COPY_TILES * entries(backend) // max(1, held))
+    first = copies_of(stretch.part(0, min(step, count)))
+    if count <= step:
+        return first
+    parts = (copies_of(stretch.part(i, min(step, count - i))) for i in range(step, count, step))
+    if not backend.can_assign or backend.needs_derivative(first):
+        return backend.xp.concat([first, *parts], axis=0)
+    whole = backend.empty((count, *first.shape[1:]), first.dtype)
+    whole[:step] = first
+    for i, part in zip(range(step, count, step), parts, strict=True):
+        whole[i : i + step] = part
+    return whole
