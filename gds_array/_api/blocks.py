@@ -4,10 +4,9 @@ from types import ModuleType
 from typing import overload
 
 from gds_array._api.entry import entry
-from gds_array._arguments import memory, scalars, target
+from gds_array._arguments import scalars, target
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import SQUARES, Operand
-from gds_array._backends.numpy import HOST, Dask
 from gds_array._core import basis as bases
 from gds_array._core import diagnostics
 from gds_array._lazy import placement
@@ -60,9 +59,7 @@ def ones_basis(
     """
     n, backend = scalars.integer("n", n, 1), target.backend_for(xp, dtype, device)
     remedy = "leave out basis=, which applies it without forming it"
-    # Dask makes it in one chunk, on a host.
-    memory.require_room(HOST if isinstance(backend, Dask) else backend, (n, n), backend.result, remedy)
-    return placement.fixed_matrix(backend, bases.dense, n)
+    return placement.fixed_matrix(backend, bases.dense, n, remedy)
 
 
 @overload

@@ -90,9 +90,8 @@ def _rotate_chunks(check: bool, x: Array, *, axis: int, size: Shape, **options: 
 
     axis = scalars.axis(axis, "x", x.shape)
     dask.require_one_chunk("x", x, axis)
-    return dask.map_chunks(
-        functools.partial(_rotate, check, axis=axis, size=size, **options), "x", x, [], size
-    )
+    function = functools.partial(_rotate, check, axis=axis, size=size, **options)
+    return dask.map_chunks(function, "x", x, [], size)
 
 
 @entry(x=Operand(None), on_dask=_rotate_chunks)

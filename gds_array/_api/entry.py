@@ -48,9 +48,8 @@ def entry(
             if backend.explicit_mesh is not None:
                 from gds_array._lazy import sharding
 
-                return sharding.on_auto_axes(
-                    backend, functools.partial(function, check), declared, values, options
-                )
+                inside = functools.partial(function, check)
+                return sharding.on_auto_axes(backend, inside, declared, values, options)
             with backend.scope():
                 call = Call(backend, declared, values, check)
                 return body(call, *call.arrays, **options)

@@ -5,10 +5,9 @@ from types import ModuleType
 from typing import Any, overload
 
 from gds_array._api.entry import entry
-from gds_array._arguments import memory, scalars, target
+from gds_array._arguments import scalars, target
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import Operand
-from gds_array._backends.numpy import HOST, Dask
 from gds_array._core import hadamard
 from gds_array._lazy import placement
 from gds_array._steps import hadamard as step
@@ -60,8 +59,7 @@ def regular_hadamard(
     n, backend = scalars.integer("n", n, 1), target.backend_for(xp, dtype, device)
     _require_power("n", n)
     remedy = "regular_hadamard_transform applies it without forming it"
-    memory.require_room(HOST if isinstance(backend, Dask) else backend, (n, n), backend.working, remedy)
-    return placement.fixed_matrix(backend, hadamard.dense, n)
+    return placement.fixed_matrix(backend, hadamard.dense, n, remedy)
 
 
 @overload

@@ -121,6 +121,5 @@ def random_orthogonal(
     if n > LARGEST_N:
         raise ValueError(f"n must be at most {LARGEST_N}, got {n}")
     stretch = keys.stretch_for(backend, rng, start, shape)
-    return keys.spoil_negative(
-        backend, start, stretch, placement.random_matrices(backend, stretch, item, max_angle)
-    )
+    matrices = placement.random_matrices(backend, stretch, item, max_angle)
+    return keys.spoil_negative(backend, start, stretch, matrices)

@@ -69,9 +69,7 @@ def _from_angles(call: Call, angles: Array, basis: Array, *, plus_ones: int, min
     backend, n = call.backend, plus_ones + minus_ones + 2 * angles.shape[-1]
     require_basis(call, basis, n)
     call.require_room(n, n)
-    diagonals = backend.run(
-        spectrum.diagonals_from_angles, angles, plus_ones=plus_ones, minus_ones=minus_ones
-    )
+    diagonals = backend.run(spectrum.from_angles, angles, plus_ones=plus_ones, minus_ones=minus_ones)
     return call.finish(backend.run(constructions.from_diagonals, diagonals, basis))
 
 
@@ -122,5 +120,5 @@ def _from_eigenvalues(call: Call, z: Array, basis: Array) -> Array:
         call.require(name, on_circle, "must lie on the unit circle", z, 1)
         call.require(name, paired, "must each come with their conjugate", z, 1, "no conjugate for ")
         call.require(name, has_one, "must include 1", degrees, label="a smallest angle in degrees of ")
-    diagonals = backend.run(spectrum.diagonals_from_eigenvalues, re, im, tolerance)
+    diagonals = backend.run(spectrum.from_eigenvalues, re, im, tolerance)
     return call.finish(backend.run(constructions.from_diagonals, diagonals, basis))

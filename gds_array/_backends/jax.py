@@ -102,9 +102,8 @@ class Jax(Backend):
             if not isinstance(array, jax.core.Tracer) and array.committed:
                 device, *others = array.devices()
                 target = None if others or backend.mode == "traced" else device
-                backend = cls.shared(
-                    jnp, Placement(target, device.platform, None, bool(others)), backend.mode
-                )
+                placement = Placement(target, device.platform, None, bool(others))
+                backend = cls.shared(jnp, placement, backend.mode)
                 break
         for array in arrays.values():
             mesh = jax.typeof(array).sharding.mesh
@@ -206,9 +205,8 @@ class Jax(Backend):
         return stack
 
     def run(self, function: Callable[Concatenate[Backend, P], R], *arrays: P.args, **static: P.kwargs) -> R:
-        jitted: Callable[..., R] = _jitted(
-            function, self.placement.platform, self.result, tuple(static.items())
-        )
+        options = tuple(static.items())
+        jitted: Callable[..., R] = _jitted(function, self.placement.platform, self.result, options)
         for array in arrays:
             # `entry` makes the arguments' axes Auto, but a key may be mapped over an Explicit one too.
             if isinstance(array, jax.core.Tracer) and (mesh := jax.typeof(array).sharding.mesh).explicit_axes:

@@ -71,9 +71,8 @@ def _core_quota() -> float:
     """The cores' worth of time that the control groups allow, rounded up."""
     quotas = [math.inf]
     for group in _groups("cpu"):
-        times = _numbers(group / "cpu.max") or _numbers(
-            group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us"
-        )
+        version_1 = group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us"
+        times = _numbers(group / "cpu.max") or _numbers(*version_1)
         if len(times) == 2 and min(times) > 0:
             quotas.append(math.ceil(times[0] / times[1]))
     return min(quotas)

@@ -137,6 +137,9 @@ class Operations:
     def move_axis(self, x: Array, source: int, destination: int) -> Array:
         return self.xp.moveaxis(x, source, destination)
 
+    def concat(self, parts: list[Array], axis: int) -> Array:
+        return self.xp.concat(parts, axis=axis)
+
     def unstack(self, x: Array) -> Any:
         """The subarrays along the first axis."""
         return self.xp.unstack(x)

@@ -175,6 +175,9 @@ class Torch(Backend):
     def move_axis(self, x: Array, source: int, destination: int) -> Array:
         return x.movedim(source, destination)  # torch.vmap does not know the alias
 
+    def concat(self, parts: list[Array], axis: int) -> Array:
+        return torch.cat(parts, axis)  # nor does the older vmap of `is_grads_batched` know this one's
+
     def unstack(self, x: Array) -> Any:
         return x.unbind()
 

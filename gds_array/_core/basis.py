@@ -30,7 +30,7 @@ def lift(ops: Operations, y: Array, axis: int) -> Array:
     """U y: from n - 1 coordinates to n that sum to zero."""
     edge, inner = _constants(y.shape[axis] + 1)
     total = ops.xp.sum(y, axis=axis, keepdims=True)
-    return ops.xp.concat([edge * total, inner * total - y], axis=axis)
+    return ops.concat([edge * total, inner * total - y], axis)
 
 
 def drop(ops: Operations, x: Array, axis: int) -> Array:

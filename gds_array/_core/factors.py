@@ -42,12 +42,10 @@ def apply(ops: Operations, x: Array, *factors: Array, is_final: bool) -> Array:
     lengths = [factor.shape[-1] for factor in merged]
     # Factors that shrink the tensor go first. This order takes the fewest operations.
     growth = [1 / int(factor.shape[-1]) - 1 / int(factor.shape[-2]) for factor in merged]
-    batch = x.shape[:-2]
+    batch, product = x.shape[:-2], ops.final_product if is_final else ops.matmul
     for i in sorted(range(len(merged)), key=lambda i: growth[i]):
         shape = math.prod(lengths[:i]), lengths[i], math.prod(lengths[i + 1 :]) * columns
-        x = _step(
-            ops, merged[i], ops.xp.reshape(x, (*batch, *shape)), ops.final_product if is_final else ops.matmul
-        )
+        x = _step(ops, merged[i], ops.xp.reshape(x, (*batch, *shape)), product)
         batch, lengths[i] = x.shape[:-3], merged[i].shape[-2]
     return ops.xp.reshape(x, (*batch, math.prod(lengths), columns))
 

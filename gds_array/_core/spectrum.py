@@ -21,8 +21,8 @@ def tridiagonal(ops: Operations, both: Array) -> Array:
     return ops.set_in_rows(block, index, cosines)
 
 
-def diagonals_from_angles(ops: Operations, angles: Array, plus_ones: int, minus_ones: int) -> Array:
-    """For `tridiagonal`. The block lacks the first of the `plus_ones`."""
+def from_angles(ops: Operations, angles: Array, plus_ones: int, minus_ones: int) -> Array:
+    """The diagonals for `tridiagonal`. The block lacks the first of the `plus_ones`."""
     xp, (*batch, planes) = ops.xp, angles.shape
     cos, sin = xp.cos(angles), xp.sin(angles)
     # A cosine and a sine for each row of a turn.
@@ -77,7 +77,7 @@ def conditions(ops: Operations, re: Array, im: Array, tolerance: float) -> tuple
     return on_circle, ~lonely, xp.any(plus_one, axis=-1), xp.min(angle, axis=-1) * (180 / math.pi)
 
 
-def diagonals_from_eigenvalues(ops: Operations, re: Array, im: Array, tolerance: float) -> Array:
+def from_eigenvalues(ops: Operations, re: Array, im: Array, tolerance: float) -> Array:
     """Sorting puts the ones first, then the minus ones, then conjugates side by side."""
     xp, spectrum = ops.xp, classify(ops, re, im, tolerance)
     order = xp.where(spectrum.plus_one, _PLUS_ONE, xp.where(spectrum.minus_one, _MINUS_ONE, spectrum.angle))

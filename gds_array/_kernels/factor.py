@@ -92,9 +92,8 @@ def parts(
             for v in z.vectors():
                 column[v] = (column[v] - x.get(0, j) - sums.get(j, 0)) * z.column(0)[v] / size
         _absorb(recent, z, order)
-        with code.when(
-            (top // rows.ROWS % _BLOCKS_AT_ONCE).equals(_BLOCKS_AT_ONCE - 1) | (top + z.rows).equals(n)
-        ):
+        ends_a_run = (top // rows.ROWS % _BLOCKS_AT_ONCE).equals(_BLOCKS_AT_ONCE - 1)
+        with code.when(ends_a_run | (top + z.rows).equals(n)):
             triangle = rows.Block(work, order)
             triangle.pad(order)
             rows.copy(triangle.entries, recent, order, order)

@@ -203,10 +203,9 @@ def _mended(
     """Jacobi gives no direction for a singular value of zero, so the portable code finishes those."""
     is_left = np.isnan(out[..., 0, 0])
     if is_left.any():
-        with HOST.scope():
-            out[is_left] = portable(
-                HOST.using(backend.working), batch[is_left], *others, differentiable=False
-            )
+        host = HOST.using(backend.working)
+        with host.scope():
+            out[is_left] = portable(host, batch[is_left], *others, differentiable=False)
     return backend.from_numpy(out)
 
 

@@ -108,10 +108,8 @@ def _transpose(code: Code, x: Memory, size: Value, target: Memory) -> None:
                     rows[i & ~width].pick(high if i & width else low, rows[i | width]) for i in range(SIDE)
                 ]
             for i in range(code.lanes):
-                first = i - i % SIDE
-                target.at((lane + i) * size + entry, SIDE)[0] = rows[i % SIDE].pick(
-                    range(first, first + SIDE)
-                )
+                square = range(i - i % SIDE, i - i % SIDE + SIDE)
+                target.at((lane + i) * size + entry, SIDE)[0] = rows[i % SIDE].pick(square)
 
 
 class Workspace(NamedTuple):

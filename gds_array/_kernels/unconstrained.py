@@ -105,7 +105,6 @@ def rotation(backend: Backend, x: Array) -> Array:
 
 def gradient(backend: Backend, x: Array, slopes: Array) -> Array:
     out, batch, seen = launch.empty(backend, x.shape), *(array(launch.dense(backend, y)) for y in (x, slopes))
-    lanes.job(backend, x.shape).run(
-        gradients, out=array(out), batch=batch, slopes=seen, n=integer(x.shape[-1])
-    )
+    job, n = lanes.job(backend, x.shape), integer(x.shape[-1])
+    job.run(gradients, out=array(out), batch=batch, slopes=seen, n=n)
     return backend.from_numpy(out)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from gds_array._arguments import memory
 from gds_array._arguments.keys import Stretch
 from gds_array._backends.base import Backend
 from gds_array._backends.numpy import HOST, Dask
@@ -23,11 +24,12 @@ def random_matrices(backend: Backend, stretch: Stretch, item: Matrices, max_angl
 
 
 def _on_host(make: Callable[..., Array], n: int, dtype: str) -> Array:
-    return fixed_matrix(HOST.using(dtype), make, n)
+    return fixed_matrix(HOST.using(dtype), make, n, "")
 
 
-def fixed_matrix(backend: Backend, make: Callable[..., Array], n: int) -> Array:
-    """`make(ops, n)`, which is n by n."""
+def fixed_matrix(backend: Backend, make: Callable[..., Array], n: int, remedy: str) -> Array:
+    """`make(ops, n)`, which is n by n. Dask makes it in one chunk, on a host."""
+    memory.require_room(HOST if isinstance(backend, Dask) else backend, (n, n), backend.result, remedy)
     if isinstance(backend, Dask):
         from gds_array._lazy import dask
 

@@ -107,6 +107,5 @@ def on_auto_axes(
     needs_devices = isinstance(mesh, jax.sharding.Mesh) and is_untransformed()
     with jax.set_mesh(mesh) if needs_devices else contextlib.nullcontext():
         out_sharding = jax.sharding.NamedSharding(mesh, spec)
-        return jax.sharding.auto_axes(inside, axes=mesh.explicit_axes, out_sharding=out_sharding)(
-            arrays, array_options
-        )
+        on_auto = jax.sharding.auto_axes(inside, axes=mesh.explicit_axes, out_sharding=out_sharding)
+        return on_auto(arrays, array_options)

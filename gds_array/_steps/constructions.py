@@ -14,10 +14,9 @@ def from_block(backend: Backend, x: Array, q: Array) -> Array:
 
 
 def to_block(backend: Backend, a: Array, q: Array) -> Array:
-    m = a.shape[-1] - 1
-    return (
-        linear.apply(backend, basis.extract, a, 2, (m, m)) if q is None else basis.extract_in(backend, a, q)
-    )
+    if q is not None:
+        return basis.extract_in(backend, a, q)
+    return linear.apply(backend, basis.extract, a, 2, (a.shape[-1] - 1, a.shape[-1] - 1))
 
 
 def from_diagonals(backend: Backend, diagonals: Array, q: Array) -> Array:

@@ -37,7 +37,10 @@ def items(backend: Backend, item: Item, stretch: Stretch) -> Array:
     """Those of a stretch, in shape `(*stretch.size, *item.shape())` and the result's dtype."""
     is_on_host, count = stretch.is_on_host(), math.prod(stretch.size)
     is_direct = is_on_host and backend.mode == "eager"
-    target = draw_eager.trusted_target(backend, item) if is_direct else gate.installed(backend)
+    if is_direct:
+        target = draw_eager.trusted_target(backend, item)
+    else:  # torch.compile cannot ask the gate, and its graphs need not
+        target = None if backend.traces_host_code else gate.installed(backend)
     takes_operator = not is_direct and stretch.offsets is None and backend.takes_operator(*stretch[:2])
     way = route(backend, target, item, count, is_on_host=is_on_host, takes_operator=takes_operator)
     if way == "torch operator":

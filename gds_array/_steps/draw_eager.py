@@ -139,10 +139,8 @@ def as_words(backend: Backend, number: Key | Start) -> Array:
 
 def _at_once(backend: Backend, item: Item) -> int:
     """How many items make a tile."""
-    pairs, tile = (
-        math.prod(item.shape()) // (4 if isinstance(item, Matrices) else 2) + 1,
-        tiles.entries(backend),
-    )
+    pairs = math.prod(item.shape()) // (4 if isinstance(item, Matrices) else 2) + 1
+    tile = tiles.entries(backend)
     count = max(1, tile // pairs)
     if not backend.on_cpu:
         return count
@@ -172,10 +170,8 @@ def _builder(way: Route, backend: Backend, item: Item) -> Callable[[Words], tupl
 
 def from_subkeys(way: Route, backend: Backend, item: Item, subkeys: Array) -> Array:
     """The items of (count, 2) words."""
-    build = _builder(way, backend, item)
-    return backend.map_slices(lambda part: build((part[:, 0], part[:, 1])), subkeys, _at_once(backend, item))[
-        0
-    ]
+    build, step = _builder(way, backend, item), _at_once(backend, item)
+    return backend.map_slices(lambda part: build((part[:, 0], part[:, 1])), subkeys, step)[0]
 
 
 def _portable(
@@ -186,7 +182,7 @@ def _portable(
     if offsets is None:
         offsets = backend.arange(math.prod(size), dtype=backend.word)
     build, step = _builder(way, backend, item), _at_once(backend, item)
-    (items,) = backend.map_slices(
-        lambda part: build(stream.subkeys(backend, key, start, part)), offsets, step
-    )
+    items = backend.map_slices(lambda part: build(stream.subkeys(backend, key, start, part)), offsets, step)[
+        0
+    ]
     return backend.xp.reshape(items, (*size, *item.shape()))

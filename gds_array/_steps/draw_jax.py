@@ -38,9 +38,8 @@ class _Request(NamedTuple):
 
 
 def _abstract(words: Any, *, request: _Request) -> Any:
-    return jax.core.ShapedArray(
-        (words.shape[0], request.length, *request.item.shape()), np.dtype(request.dtype)
-    )
+    item, length, dtype = request
+    return jax.core.ShapedArray((words.shape[0], length, *item.shape()), np.dtype(dtype))
 
 
 @functools.partial(jax.jit, static_argnames="request")
@@ -67,21 +66,19 @@ def _by_kernel(way: draw_eager.Route, backend: Backend, words: Array, request: _
     (item, count, dtype), stretches, host = request, words.shape[0], HOST.using(request.dtype)
     result = jax.ShapeDtypeStruct((stretches * count, *item.shape()), dtype)
 
-    def from_positions(_context: Any, out: Any, operand: Any) -> None:
-        key_high, key_low, high, low = np.asarray(operand)[0].tolist()
-        draw_eager.fill(
-            way, host, item, np.asarray(out), draws.source_of(key_high << 32 | key_low, high << 32 | low)
-        )
-
-    def from_subkeys(_context: Any, out: Any, operand: Any) -> None:
-        draw_eager.fill(
-            way, host, item, np.asarray(out), draws.source_of(subkeys=np.asarray(operand).ctypes.data)
-        )
+    def fill(_context: Any, out: Any, operand: Any) -> None:
+        numbers = np.asarray(operand)
+        if stretches == 1:
+            key_high, key_low, high, low = numbers[0].tolist()
+            source = draws.source_of(key_high << 32 | key_low, high << 32 | low)
+        else:
+            source = draws.source_of(subkeys=numbers.ctypes.data)
+        draw_eager.fill(way, host, item, np.asarray(out), source)
 
     if stretches == 1:  # the kernel finds these subkeys faster than XLA does
-        return buffer_callback(from_positions, result)(words)
+        return buffer_callback(fill, result)(words)
     subkeys = jnp.pad(_subkeys(backend, words, count), ((0, draws.SPARE_SUBKEYS), (0, 0)))
-    return buffer_callback(from_subkeys, result)(subkeys)
+    return buffer_callback(fill, result)(subkeys)
 
 
 def _by_portable_code(way: draw_eager.Route, backend: Backend, words: Array, request: _Request) -> Array:

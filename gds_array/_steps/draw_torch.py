@@ -38,9 +38,8 @@ def _item(shape: list[int], det: int) -> Item:
 def _run(
     key: Array, start: list[int], shape: list[int], det: int, dtype: torch.dtype, device: torch.device
 ) -> Array:
-    backend = Torch.shared(
-        array_api_compat.torch, device, "eager"
-    )  # whatever traces the caller, this is real
+    # Whatever traces the caller, this is real.
+    backend = Torch.shared(array_api_compat.torch, device, "eager")
     if backend.is_capturing():
         raise RuntimeError(
             "a compiled or transformed draw must be outside a CUDA graph, whose replays would repeat it"

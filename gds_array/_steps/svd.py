@@ -15,11 +15,8 @@ Route: TypeAlias = Literal["kernel", "solver"]
 
 
 def route(backend: Backend, target: Target | None, count: int, n: int) -> Route:
-    return (
-        "kernel"
-        if target and n <= _tuning.KERNEL_SVD and gate.is_worth_a_kernel(backend, count)
-        else "solver"
-    )
+    is_small = n <= _tuning.KERNEL_SVD
+    return "kernel" if target and is_small and gate.is_worth_a_kernel(backend, count) else "solver"
 
 
 def _choose(backend: Backend, a: Array) -> Route:
@@ -27,9 +24,9 @@ def _choose(backend: Backend, a: Array) -> Route:
 
 
 def errors(backend: Backend, a: Array) -> tuple[Array, ...]:
-    return (
-        jacobi.errors(backend, a) if _choose(backend, a) == "kernel" else backend.run(diagnostics.errors, a)
-    )
+    if _choose(backend, a) == "kernel":
+        return jacobi.errors(backend, a)
+    return backend.run(diagnostics.errors, a)
 
 
 def errors_within(backend: Backend, a: Array, bound: float) -> Array:

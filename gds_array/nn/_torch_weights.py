@@ -71,9 +71,8 @@ def _right_inverse(call: Call, a: Tensor) -> tuple[Tensor, Tensor]:
     valid = svd.errors_within(backend, a, tolerance)
     if not call.holds(valid):
         rule = "must be orthogonal g.d.s. (nearest_orthogonal repairs it)"
-        call.require(
-            "the assigned matrix", valid, rule, diagnostics.worst_error(backend, a), label="an error of "
-        )
+        error = diagnostics.worst_error(backend, a)
+        call.require("the assigned matrix", valid, rule, error, label="an error of ")
     wide = call.backend.widest()
     return unconstrained.right_inverse(wide, wide.cast(a))
 
@@ -222,9 +221,8 @@ def orthogonal_gds_(tensor: Tensor, generator: torch.Generator | None = None) ->
     if not isinstance(tensor, Tensor):
         raise TypeError(f"tensor must be a torch.Tensor, got {type(tensor).__name__}")
     *size, n, _ = _matrix_shape("tensor", tuple(tensor.shape))
-    rng = (
-        torch.default_generator if generator is None and torch_modes.current_mode() != "traced" else generator
-    )
+    takes_default = generator is None and torch_modes.current_mode() != "traced"
+    rng = torch.default_generator if takes_default else generator
     a = random_orthogonal(n, size, rng=rng, xp=torch, dtype=tensor.dtype, device=tensor.device)
     with torch.no_grad():
         return tensor.copy_(_sharded_like(a.reshape(tensor.shape), tensor))

@@ -52,12 +52,8 @@ def _on(index: int) -> Iterator[None]:
 def architecture(index: int) -> int:
     """The device's compute capability, as in sm_80."""
     names = driver.CUdevice_attribute
-    major = _call(
-        driver.cuDeviceGetAttribute, names.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR, _device(index)
-    )
-    minor = _call(
-        driver.cuDeviceGetAttribute, names.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR, _device(index)
-    )
+    parts = (getattr(names, f"CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_{part}") for part in ("MAJOR", "MINOR"))
+    major, minor = (_call(driver.cuDeviceGetAttribute, part, _device(index)) for part in parts)
     return int(10 * major + minor)
 
 
