@@ -124,8 +124,12 @@ CUDA_BLOCK = 128
 
 # Memory and graphs.
 
-#: Matrices in one call of an accelerator's solver. cuSOLVER has refused batches from tens of thousands up.
-SOLVER_BATCH = 2**14
+#: Matrices in one call of an accelerator's solver. cuSOLVER's `eigh` takes 0.27 MB for each, however small.
+SOLVER_BATCH = 2**10
+#: The length that routes assume for a symbolic axis, since a graph that has one is meant for batches.
+SYMBOLIC_LENGTH = 2**12
+#: The most entries of a draw from a constant seed that a graph holds as a constant: 1 MB in float32.
+CONSTANT_DRAW = 2**18
 #: Bytes that fit on any device, so that small calls need not ask it.
 ALWAYS_FITS = 2**26
 #: Up to this many entries BLAS sums squares faster than NumPy sums. Past it OpenBLAS would wake its

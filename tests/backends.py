@@ -12,7 +12,7 @@ from optional import jax, jnp, torch
 
 NAMES = [
     f"{library}-{bits}"
-    for library in ("numpy", "torch", "jax", "strict", "cupy", "torch_cuda", "jax_gpu")
+    for library in ("numpy", "torch", "jax", "strict", "cupy", "torch_cuda", "jax_gpu", "dpnp")
     for bits in (64, 32)
 ]
 
@@ -32,17 +32,15 @@ def has_gpu(library):
         if library == "cupy":
             import cupy
 
-            return cupy.cuda.runtime.getDeviceCount() > 0
+            return not hasattr(cupy, "is_a_stand_in") and cupy.cuda.runtime.getDeviceCount() > 0
         return torch.cuda.is_available() if library == "torch_cuda" else bool(jax.devices("gpu"))
     return False
 
 
-def why_absent(name):
-    """Why a backend cannot be tested here, if it cannot."""
+def is_present(name):
+    """CuPy has a stand-in where it has no GPU."""
     library = name.split("-")[0]
-    if library in GPU_LIBRARIES:
-        return None if has_gpu(library) else "no GPU"
-    return None if is_installed(library) else f"{library} is not installed"
+    return has_gpu(library) if library in ("torch_cuda", "jax_gpu") else is_installed(library)
 
 
 def host(x):
@@ -52,7 +50,7 @@ def host(x):
         x = x.double() if x.is_floating_point() else x
     elif type(x).__module__.startswith("array_api_strict"):
         x = np.from_dlpack(strict.asarray(x, device=strict.Device("CPU_DEVICE")))
-    x = np.asarray(x.get() if type(x).__module__ == "cupy" else x)
+    x = np.asarray(x.get() if type(x).__module__ == "cupy" else x.asnumpy() if hasattr(x, "asnumpy") else x)
     return x if x.dtype.kind in "biuc" else x.astype(np.float64)
 
 
@@ -71,6 +69,10 @@ class Backend:
             import cupy
 
             return cls(library, cupy, cupy.cuda.Device(cupy.cuda.runtime.getDeviceCount() - 1), int(bits))
+        if library == "dpnp":
+            import dpnp
+
+            return cls(library, dpnp, dpnp.empty(0).device, int(bits))
         xp, device = {
             "numpy": lambda: (np, "cpu"),
             "torch": lambda: (torch, torch.device("cpu")),
@@ -88,6 +90,10 @@ class Backend:
     @property
     def eps(self):
         return float(np.finfo(f"float{self.bits}").eps)
+
+    @property
+    def has_lapack(self):
+        return self.library in ("numpy", "strict") or "cpu" in str(self.device).lower()
 
     @property
     def options(self):

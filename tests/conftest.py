@@ -7,15 +7,21 @@ import sys
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-os.environ.setdefault("MPLBACKEND", "agg")
+os.environ["JAX_PLATFORM_NAME"] = "cpu"  # the default device; a test that wants a GPU names it
+os.environ["MPLBACKEND"] = "agg"  # a notebook exports one that only it has
 
 import optional
 import pytest
-from backends import GPU_LIBRARIES, NAMES, Backend, has_gpu, why_absent
+from backends import GPU_LIBRARIES, NAMES, Backend, has_gpu, is_present
 from hypothesis import HealthCheck, settings
 from optional import jax, torch
 
 import gds_array as gds
+
+if optional.is_installed("cupy") and not has_gpu("cupy"):
+    import cupy_stand_in
+
+    cupy_stand_in.install()
 
 settings.register_profile(
     "quick",
@@ -30,6 +36,7 @@ settings.load_profile("quick")
 
 def pytest_addoption(parser):
     parser.addoption("--require-all", action="store_true", help="fail if a library that tests use is absent")
+    parser.addoption("--backend", default="", help="run only the tests of the backends whose names start so")
     parser.addoption(
         "--require-gpu", nargs="+", choices=GPU_LIBRARIES, default=(), help="fail unless these find a GPU"
     )
@@ -44,21 +51,32 @@ def pytest_configure(config):
         raise pytest.UsageError(f"no GPU was found by: {', '.join(missing)}")
 
 
-def pytest_collection_modifyitems(items):
+def pytest_terminal_summary(terminalreporter):
+    absent = [name for name in dict.fromkeys(name.split("-")[0] for name in NAMES) if not is_present(name)]
+    stand_in = "; CuPy is a stand-in" if is_present("cupy") and not has_gpu("cupy") else ""
+    terminalreporter.write_line(f"Absent, and so not collected: {', '.join(absent) or 'none'}{stand_in}")
+
+
+def pytest_collection_modifyitems(config, items):
+    def is_wanted(item):
+        name = item.callspec.params.get("b", "") if hasattr(item, "callspec") else ""
+        on_gpu = not item.get_closest_marker("gpu") or (name and has_gpu(name.split("-")[0]))
+        return name is not None and on_gpu and (name or "").startswith(config.getoption("--backend"))
+
+    items[:] = filter(is_wanted, items)
     for item in items:
         for absent in optional.absent_in(item.callspec.params if hasattr(item, "callspec") else {}):
             item.add_marker(pytest.mark.skip(reason=absent.reason))
 
 
 def pytest_generate_tests(metafunc):
-    """`b` runs over all backends, or those whose names start as in `@pytest.mark.only(...)`."""
+    """`b` runs over the backends present, or those whose names start as in `@pytest.mark.only(...)`."""
     if "b" in metafunc.fixturenames:
         only = metafunc.definition.get_closest_marker("only")
         names = [
             name for name in NAMES if only is None or name.startswith(only.args) or name.endswith(only.args)
         ]
-        skips = {name: pytest.mark.skipif(bool(why := why_absent(name)), reason=why or "") for name in names}
-        metafunc.parametrize("b", [pytest.param(name, marks=skips[name]) for name in names], indirect=True)
+        metafunc.parametrize("b", [name for name in names if is_present(name)] or [None], indirect=True)
 
 
 @pytest.fixture

@@ -13,8 +13,7 @@ from gds_array._arguments.keys import Stretch
 from gds_array._backends.numpy import HOST
 from gds_array._cli import command
 from gds_array._core.sequence import Matrices, Normals, Panel
-from gds_array._kernels import jacobi
-from gds_array._kernels.cpu import launch
+from gds_array._kernels import jacobi, small
 from gds_array._steps import draw
 
 
@@ -169,10 +168,10 @@ def test_small_svds_equal_the_portable_ones(b, n):
 
 @pytest.mark.parametrize("xp", [np, torch, jnp])
 def test_serves_each_library_without_a_copy(xp, monkeypatch):
-    made, allocate = [], launch.empty
-    monkeypatch.setattr(launch, "empty", lambda *a: made.append(allocate(*a)) or made[-1])
+    made, fill = [], small.fill
+    monkeypatch.setattr(small, "fill", lambda backend, out, *a: made.append(out) or fill(backend, out, *a))
     a = gds.random_orthogonal(4, 1000, xp=xp, device=jax.devices("cpu")[0] if xp is jnp else "cpu")
-    assert np.shares_memory(np.asarray(a), made[0])
+    assert np.shares_memory(np.asarray(a), np.asarray(made[0]))
 
 
 def test_switches(monkeypatch):

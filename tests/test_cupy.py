@@ -1,101 +1,74 @@
-"""What can be checked of CuPy without a GPU."""
+"""What is particular to CuPy. The rest of the suite runs on it, or on its stand-in, through `b`."""
 
-import inspect
-from types import SimpleNamespace
+import contextlib
 
 import numpy as np
-import optional
 import pytest
-from cases import CASES, MAKERS
+from backends import host
 
 import gds_array as gds
-from gds_array._arguments import keys
-from gds_array._backends import registry
-from gds_array._backends.numpy import HOST, NumPy
 
-optional.require("cupy")
-
-import array_api_compat.cupy
-import cupy
-
-from gds_array._backends.cupy import CuPy
+pytestmark = pytest.mark.only("cupy")
 
 
-class CheckedAgainstCuPy:
-    """NumPy, with each call first bound to the signature of CuPy's function of that name."""
-
-    __name__ = "cupy"
-
-    def __init__(self, ours, theirs, seen):
-        self.ours, self.theirs, self.seen = ours, theirs, seen
-
-    def __getattr__(self, name):
-        ours, theirs = getattr(self.ours, name), getattr(self.theirs, name)
-        if inspect.ismodule(ours):
-            return CheckedAgainstCuPy(ours, theirs, self.seen)
-        if isinstance(ours, type):
-            return ours
-
-        def call(*args, **kwargs):
-            self.seen.add(name)
-            if isinstance(theirs, cupy.ufunc):
-                assert (len(args), kwargs) == (theirs.nin, {})
-            else:
-                inspect.signature(theirs).bind(*args, **kwargs)
-            return ours(*args, **kwargs)
-
-        return call
+@contextlib.contextmanager
+def capturing(b):
+    with b.device, b.xp.cuda.Stream(non_blocking=True) as stream:
+        stream.begin_capture()
+        try:
+            yield
+        finally:
+            stream.end_capture()
 
 
-def test_the_portable_path_calls_cupy_as_its_signatures_allow(monkeypatch):
-    seen = set()
-
-    class Checked(NumPy):
-        kernel_device = None
-
-        def __init__(self, *arguments):
-            super().__init__(*arguments)
-            self.library, self.on_cpu = "numpy", False
-
-    monkeypatch.setattr(registry, "HOST", Checked(CheckedAgainstCuPy(np, array_api_compat.cupy, seen), None))
-    for case in CASES.values():
-        case(*(case.inputs(2) if case.batched else case.inputs()))
-    for make in MAKERS.values():
-        make()
-    gds.linalg.qr(np.ones((2, 9, 9)))
-    gds.random_orthogonal(4, det=1)
-    gds.linalg.qr(np.ones((2, 3, 3)))
-    gds.rotate(np.eye(5), keep=np.arange(5))
-    with pytest.raises(ValueError, match="z must lie"):
-        gds.symmetric_3x3([0, 2])
-    assert len(seen) > 50
-    assert all(hasattr(cupy.ndarray, name) for name in ("mT", "astype", "device", "data", "get"))
+def test_is_strict(b):
+    """These hold for CuPy itself, and so keep its stand-in honest."""
+    x = b.array(np.eye(2))
+    with b.device:
+        for call in (
+            lambda: np.asarray(x),
+            lambda: x + np.eye(2),
+            lambda: b.xp.sqrt([1.0]),
+            lambda: b.xp.eye(2, q=1),
+        ):
+            with pytest.raises(TypeError):
+                call()
+        assert isinstance(x.sum(), b.xp.ndarray)
+        assert isinstance(b.xp.linalg.qr(x, mode="r"), b.xp.ndarray)
 
 
-def test_a_bit_generator_is_drawn_from_through_a_generator(monkeypatch):
-    class Bits(cupy.random.BitGenerator):
-        def __init__(self):
-            pass
-
-    monkeypatch.setattr(
-        cupy.random, "Generator", type("Generator", (), {"__new__": lambda *_: np.random.default_rng(1)})
-    )
-    high, low = np.random.default_rng(1).integers(0, 2**32, size=2).tolist()
-    assert keys.key_for(HOST, Bits()) == high << 32 | low
+def test_a_graph_takes_no_matrix_product_and_no_fresh_draw(b):
+    gds.random_orthogonal(4, **b.options)
+    with capturing(b):
+        assert gds.random_orthogonal(4, 3, rng=0, **b.options).shape == (3, 4, 4)
+        with pytest.raises(TypeError, match="integer while a CUDA graph is captured"):
+            gds.random_orthogonal(4, **b.options)
+        with pytest.raises(RuntimeError, match="CuPy cannot put a matrix product into a CUDA graph"):
+            gds.random_orthogonal(40, rng=0, **b.options)
 
 
+def test_a_stream_that_is_in_use_stays_so(b):
+    with b.device, b.xp.cuda.Stream() as stream:
+        b.valid(gds.random_orthogonal(4, 1000, **b.options))
+        assert b.xp.cuda.get_current_stream() == stream
+
+
+@pytest.mark.parametrize("kind", ["default_rng", "RandomState", "XORWOW"])
+def test_generators(b, kind):
+    rng, again = (getattr(b.xp.random, kind)(1) for _ in range(2))
+    first = gds.random_orthogonal(4, rng=rng)
+    assert isinstance(first, b.xp.ndarray)
+    b.close(first, gds.random_orthogonal(4, rng=again))
+    assert not np.allclose(host(first), host(gds.random_orthogonal(4, rng=rng)))
+
+
+@pytest.mark.only("cupy-32")
 @pytest.mark.parametrize(("setting", "products"), [("0", 1), ("1", 3)])
-def test_products_are_split_where_tf32_is_allowed(monkeypatch, setting, products):
-    seen, x = [], np.random.default_rng(0).normal(size=(5, 5)).astype("f4")
-    xp = SimpleNamespace(int32=np.int32, float32=np.float32, matmul=lambda a, b: seen.append(a) or a @ b)
+def test_products_are_split_where_tf32_is_allowed(b, monkeypatch, setting, products):
+    import array_api_compat.cupy as xp
+
+    seen, x, matmul = [], np.random.default_rng(0).normal(size=(5, 5)), xp.matmul
     monkeypatch.setenv("CUPY_TF32", setting)
-    np.testing.assert_allclose(CuPy.matmul(SimpleNamespace(xp=xp), x, x), x @ x, atol=1e-5)
+    monkeypatch.setattr(xp, "matmul", lambda *pair: seen.append(pair) or matmul(*pair))
+    b.close(gds.linalg.kron_apply([b.array(x)], b.array(x)), x @ x.T)
     assert len(seen) == products
-
-
-@pytest.mark.parametrize("shape", [(5, 2), (5, 3), (4, 5, 3)], ids=str)
-def test_the_triangular_factor_passes_through_the_compatibility_layer(monkeypatch, shape):
-    monkeypatch.setattr(cupy.linalg, "qr", np.linalg.qr)
-    monkeypatch.setattr(cupy.cuda, "Device", int)
-    x = np.random.default_rng(0).normal(size=shape)
-    np.testing.assert_allclose(CuPy(array_api_compat.cupy, 0).triangular_factor(x), np.linalg.qr(x).R)

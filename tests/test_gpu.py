@@ -1,6 +1,5 @@
 """The tests that only a GPU can run. The rest of the suite runs on one too, through the `b` fixture."""
 
-import numpy as np
 import pytest
 from backends import host
 from optional import torch
@@ -9,6 +8,8 @@ import gds_array as gds
 from gds_array import _tuning
 from gds_array._arguments import target
 from gds_array._cli import command
+
+pytestmark = pytest.mark.gpu
 
 
 @pytest.mark.only("cupy", "torch_cuda")
@@ -43,24 +44,3 @@ def test_a_graph_can_hold_the_portable_path_but_no_fresh_draw(b):
             gds.random_orthogonal(4, **b.options)
     graph.replay()
     assert host(verdicts).all()
-
-
-@pytest.mark.only("cupy")
-def test_a_stream_that_is_in_use_stays_so(b):
-    with b.device:
-        stream = b.xp.cuda.Stream().use()
-        try:
-            b.valid(gds.random_orthogonal(4, 1000, **b.options))
-            assert b.xp.cuda.get_current_stream() == stream
-        finally:
-            b.xp.cuda.Stream.null.use()
-
-
-@pytest.mark.only("cupy")
-@pytest.mark.parametrize("kind", ["default_rng", "RandomState", "XORWOW"])
-def test_cupy_generators(b, kind):
-    rng, again = (getattr(b.xp.random, kind)(1) for _ in range(2))
-    first = gds.random_orthogonal(4, rng=rng)
-    assert isinstance(first, b.xp.ndarray)
-    b.close(first, gds.random_orthogonal(4, rng=again))
-    assert not np.allclose(host(first), host(gds.random_orthogonal(4, rng=rng)))

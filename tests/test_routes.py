@@ -46,6 +46,8 @@ def data(where, *shape):
 def draws(where, n, count):
     if where == "JAX jit":
         return jax.jit(lambda key: gds.random_orthogonal(n, count, rng=key)).trace(jax.random.key(0))
+    if where == "JAX seed":
+        return jax.jit(lambda: gds.random_orthogonal(n, count, rng=0, xp=jnp)).trace()
     if where == "torch vmap":
         return torch.vmap(lambda x: x + gds.random_orthogonal(n, count, rng=0, xp=torch))(torch.ones(2))
     return gds.random_orthogonal(n, count, **({"xp": torch, "device": "meta"} if where == "meta" else {}))
@@ -88,6 +90,8 @@ TABLE = {
         ("meta", 11, 1, "blocked"),
         ("JAX jit", 2048, 1, "JAX operator"),
         ("JAX jit", 2049, 1, "blocked"),
+        ("JAX seed", 4, 16_384, "constant"),
+        ("JAX seed", 4, 16_385, "JAX operator"),
         ("torch vmap", 4, 1, "torch operator"),
     ],
     "rotate": [  # n, columns, columns kept, copies

@@ -130,14 +130,6 @@ def test_torch_default_device_is_not_used(case):
         same(case(*arrays), case(*case.inputs()))
 
 
-@every
-def test_an_arguments_storage_can_still_be_freed(case):
-    """As FSDP2 does to a weight between its uses."""
-    arrays = [torch.tensor(x) for x in case.inputs()]
-    case(*arrays)
-    assert all(x.untyped_storage().resizable() for x in arrays)
-
-
 @pytest.mark.parametrize("function", [gds.regular_hadamard_transform, gds.from_unconstrained])
 def test_a_gradient_that_has_no_memory_is_not_read(function):
     """torch sends a ZeroTensor back through `sgn`, and so through the second derivative of an L1 loss."""

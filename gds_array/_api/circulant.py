@@ -102,9 +102,10 @@ def _rotate(
     axis = scalars.axis(axis, "x", shape)
     memory.require_room(backend, size + shape, call.backend.result, memory.FEWER_COPIES)
     stretch = keys.stretch_for(backend, rng, start, size)
-    if 0 in size + shape or shape[axis] == 1:
+    n = backend.count((shape[axis],))
+    if backend.count(size + shape) == 0 or n == 1:
         return call.finish(backend.zeros(size + shape) + x, 0)
-    if shape[axis] >= MOST_NORMALS:
+    if n >= MOST_NORMALS:
         raise ValueError(f"x must have fewer than 2**32 entries along axis {axis}, got {shape[axis]}")
     copies = circulant.copies(backend, x, axis, stretch, inverse)
     return call.finish(keys.spoil_negative(backend, start, stretch, copies), 0)

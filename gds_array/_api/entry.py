@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
+from gds_array._arguments import wrappers
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import Operand
 from gds_array._backends import registry
@@ -39,6 +40,9 @@ def entry(
         @functools.wraps(body)
         def function(check: bool, /, *values: Any, **options: Any) -> Any:
             declared = numbered(len(values)) if operands[last].repeated else operands
+            values = tuple(
+                [wrappers.opened(name, value) for name, value in zip(declared, values, strict=True)]
+            )
             backend = registry.for_arrays(declared, values)
             if isinstance(backend, Dask):
                 from gds_array._lazy import dask
@@ -50,9 +54,13 @@ def entry(
 
                 inside = functools.partial(function, check)
                 return sharding.on_auto_axes(backend, inside, declared, values, options)
-            with backend.scope():
-                call = Call(backend, declared, values, check)
-                return body(call, *call.arrays, **options)
+            try:
+                with backend.scope():
+                    call = Call(backend, declared, values, check)
+                    return body(call, *call.arrays, **options)
+            except (AssertionError, AttributeError, RuntimeError, TypeError) as error:
+                wrappers.blame(backend, dict(zip(declared, values, strict=True)), error)
+                raise
 
         return function
 

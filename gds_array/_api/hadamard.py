@@ -121,7 +121,7 @@ def _transform(call: Call, x: Array, *, group_size: Any, axis: Integer) -> Array
     backend, shape = call.backend, tuple(x.shape)
     axis = scalars.axis(axis, "x", shape)
     group, x = _group(shape, axis, group_size), backend.cast(x, backend.result)
-    if 0 in shape:
+    if backend.count(shape) == 0:
         return call.finish(x * 1, 0)
     y = step.transform(backend, x, group, axis)
     # NaN or infinity spoils its whole group, so one entry of each can stand for x. If traced, that is all.

@@ -44,7 +44,8 @@ def qr(x: Data, *, check: bool = True) -> QR[Array]:
         array([[-5. , -2.2],
                [ 0. ,  0.4]])
 
-    Large batches of small matrices are worked across the batch, with no solver call.
+    Large batches of small matrices are worked across the batch, with no solver call. Where a GPU's
+    solver serves instead, the signs are that one's.
 
     Args:
         x: Shape `(..., m, n)`, of any rank and scale.
@@ -186,13 +187,13 @@ def _kron_apply(call: Call, x: Array, *factors: Array, axis: Integer) -> Array:
             f"{shape[axis]}, got {lengths}"
         )
     batches = {name: tuple(factor.shape[:-2]) for name, factor in _named(factors).items()}
-    others = operands.broadcast({"x": shape[:axis] + shape[axis + 1 :], **batches})
+    others = operands.broadcast(backend, {"x": shape[:axis] + shape[axis + 1 :], **batches})
     split = len(others) - (len(shape) - 1 - axis)
     result = (*others[:split], math.prod([factor.shape[-2] for factor in factors]), *others[split:])
     memory.require_room(backend, result, backend.result)
     for name, array in {"x": x, **_named(factors)}.items():
         if array is not x or backend.is_readable(x):  # if traced, a bad entry of x spoils only its own vector
             call.require_finite(name, array, None)
-    if 0 in result or 0 in shape:
+    if backend.count(result + shape) == 0:
         return call.finish(backend.zeros(result) + backend.xp.sum(x) * 0, 0)  # the sum gives it a gradient
     return call.finish(backend.run(along_axis, x, *factors, axis=axis), 0)

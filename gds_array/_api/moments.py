@@ -5,10 +5,11 @@ import math
 from typing import Any, Unpack, overload
 
 from gds_array._api.entry import entry
-from gds_array._arguments import doubts, keys, memory, scalars
+from gds_array._arguments import doubts, keys, memory, operands, scalars, wrappers
 from gds_array._arguments.call import Call
-from gds_array._arguments.operands import Operand
+from gds_array._arguments.operands import VECTORS, Operand
 from gds_array._backends.base import Backend
+from gds_array._backends.numpy import HOST
 from gds_array._core import moments
 from gds_array._core.sequence import MOST_NORMALS
 from gds_array._steps import moments as sampling
@@ -28,7 +29,7 @@ from gds_array._typing import (
     Size,
 )
 
-_SPREAD = Operand(None, optional=True)
+_SPREAD = Operand(2, optional=True)
 
 
 class _Options(DrawOptions, total=False):
@@ -78,10 +79,11 @@ def sample_with_moments(
 
     Args:
         n: The number of rows, which must exceed the covariance's rank.
-        mean: Shape `(k,)`.
-        cov: Shape `(k, k)`, symmetric and positive semi-definite. It may be singular, and its
-            variables may have any units.
-        factor: Shape `(k, r)`, in place of `cov = factor @ factor.T`, which is then never formed.
+        mean: Shape `(..., k)`.
+        cov: Shape `(..., k, k)`, symmetric and positive semi-definite. It may be singular, and its
+            variables may have any units. Asymmetry and negative eigenvalues are taken out, if that moves no
+            entry by more than 1e-6 of its norm, or than the smaller of 1e-8 and 1% of its norm.
+        factor: Shape `(..., k, r)`, in place of `cov = factor @ factor.T`, which is then never formed.
         size: Leading axes of independent samples.
         ddof: The sample covariance is that with the divisor `n - ddof`.
         rng: The source of randomness, as for `random_orthogonal`.
@@ -89,10 +91,10 @@ def sample_with_moments(
         check: Whether to check values.
 
     Returns:
-        Shape `(*size, n, k)`.
+        Shape `(*size, ..., n, k)`. The sample at flat index i of the leading axes uses position `start + i`.
 
     Warns:
-        UserWarning: If `cov` or `factor` has the pandas labels of `mean` in another order.
+        UserWarning: If `cov` or `factor` has the labels of `mean` in another order.
     """
     if (cov is None) == (factor is None):
         raise TypeError(
@@ -102,84 +104,118 @@ def sample_with_moments(
     ddof = scalars.integer("ddof", ddof, 0)
     if ddof >= n:
         raise ValueError(f"ddof must be below n, which is {n}, got {ddof}")
-    doubts.compare_labels("mean", mean, 0, *(("factor", factor) if cov is None else ("cov", cov)))
-    rows = (*scalars.batch_shape(size), n)
-    return _sample(check, mean, cov, factor, size=rows, ddof=ddof, rng=rng, start=start)
+    mean, cov, factor = wrappers.loaded(mean), wrappers.loaded(cov), wrappers.loaded(factor)
+    doubts.compare_labels("mean", mean, -1, "cov", cov, (-2, -1))
+    doubts.compare_labels("mean", mean, -1, "factor", factor, (-2,))
+    return _sample(
+        check, mean, cov, factor, n=n, size=scalars.batch_shape(size), ddof=ddof, rng=rng, start=start
+    )
 
 
 def _require_shapes(mean: Array, cov: Array, factor: Array) -> None:
-    if mean.ndim != 1:
-        raise ValueError(f"mean must have shape (k,), got {tuple(mean.shape)}")
-    k = mean.shape[0]
-    if cov is not None and tuple(cov.shape) != (k, k):
-        raise ValueError(f"cov must have shape ({k}, {k}) to match mean, got {tuple(cov.shape)}")
-    if factor is not None and (factor.ndim != 2 or factor.shape[0] != k):
-        raise ValueError(f"factor must have shape ({k}, r) to match mean, got {tuple(factor.shape)}")
+    k, rule = mean.shape[-1], "after any batch axes, to match mean"
+    if cov is not None and tuple(cov.shape[-2:]) != (k, k):
+        raise ValueError(f"cov must have shape ({k}, {k}) {rule}, got {tuple(cov.shape)}")
+    if factor is not None and factor.shape[-2] != k:
+        raise ValueError(f"factor must have shape ({k}, r) {rule}, got {tuple(factor.shape)}")
 
 
-def _shortening(call: Call, name: str, backend: Backend, s: Array, rows: Array, n: int) -> Array:
-    w, lost = sampling.shortening(backend, s, rows, n - 1)
+@entry(cov=Operand(2, checks_itself=True))
+def _root(call: Call, given: Array, *, spacing: float, rounding: float) -> tuple[Array, Array]:
+    """`moments.root`, of a covariance that is repaired if need be. Its dtype explains the `rounding`."""
+    backend, cov = call.backend, call.backend.run(moments.symmetric, given)
+    differentiable = backend.needs_derivative(cov)
+    s, deviations = backend.run(moments.root, cov, spacing=spacing, differentiable=differentiable)
+    is_met = backend.run(moments.is_met, cov, s, deviations, rounding=rounding)
+    if call.holds(is_met & backend.run(moments.is_surely_symmetric, given, rounding=rounding)):
+        return s, deviations
+    cov, change, tolerance = backend.run(moments.repaired, cov, is_met, rounding=rounding)
     if call.check:
-        rule = f"must have rank at most n - 1 = {n - 1}, since the mean takes one of the rows' directions"
+        is_symmetric = backend.xp.abs(given - given.mT) <= 2 * tolerance  # each moves half way
+        call.require("cov", is_symmetric, "must be symmetric", given, 2, "a value unlike its mirror's, ")
+        label = "an entry that differs from the nearest such matrix's by "
+        call.require("cov", change <= tolerance, "must be positive semi-definite", change, 2, label)
+    s, deviations = backend.run(moments.root, cov, spacing=spacing, differentiable=differentiable)
+    return s, call.finish(deviations)
+
+
+def _shortening(call: Call, name: str, backend: Backend, s: Array, rows: Array, probed: Array) -> Array:
+    w, lost = backend.run(moments.shortening, s, rows, probed, differentiable=backend.needs_derivative(s))
+    if call.check:
+        k, m = s.shape[-1], probed.shape[-2]
+        rule = f"must have rank at most n - 1 = {m}, since the mean takes one of the rows' directions"
         label = "a variable whose variance lies outside those by a share of "
-        call.require(name, lost <= call.tolerance(name, s.shape[0]), rule, lost, 1, label)
+        tolerance = max(call.tolerance(name, k), moments.RELATIVE * math.sqrt(k) if name == "cov" else 0)
+        call.require(name, lost <= tolerance, rule, lost, 1, label)
     return w
 
 
 def _from_cov(call: Call, cov: Array, n: int) -> Array:
     """T, with at most n - 1 rows."""
-    wide, k = call.backend.widest(), int(cov.shape[0])
-    c, deviations = wide.run(moments.correlations, wide.cast(cov))
-    s = wide.run(moments.root, c, spacing=call.spacing("cov"), differentiable=wide.needs_derivative(c))
-    if call.check:
-        is_possible, asymmetry, miss = wide.run(moments.defects, cov, c, s)
-        tolerance = call.tolerance("cov", k)
-        rule = "must be positive semi-definite"
-        call.require("cov", is_possible, f"{rule}, and so 0 wherever a variance is not positive", cov, 2)
-        call.require(
-            "cov", asymmetry <= tolerance, "must be symmetric", cov, 2, "a value unlike its mirror's, "
-        )
-        call.require("cov", miss <= tolerance, rule, miss, 2, "a correlation that no such matrix has, by ")
-    t = s if k < n else wide.matmul(_shortening(call, "cov", wide, s, s, n), s)
-    return call.backend.cast(t * deviations)
+    wide, k = call.backend.widest(), int(cov.shape[-1])
+    s, deviations = _root(
+        call.check, wide.cast(cov), spacing=call.spacing("cov"), rounding=call.tolerance("cov", k)
+    )
+    if k >= n:
+        s = wide.matmul(_shortening(call, "cov", wide, s, s, sampling.probed(wide, s, n - 1)), s)
+    return call.backend.cast(s * deviations)
 
 
 def _from_factor(call: Call, factor: Array, n: int) -> Array:
-    backend = call.backend.for_steps()
-    if factor.shape[1] < n:
+    backend, (k, r) = call.backend.for_steps(), factor.shape[-2:]
+    if r < n:
         return factor.mT
     differentiable = backend.needs_derivative(factor)
-    rows, s = backend.run(moments.unit_rows, factor, differentiable=differentiable, by_blocks=backend.on_cpu)
-    return backend.matmul(_shortening(call, "factor", backend, s, rows, n), factor.mT)
+    rows, lengths, s = backend.run(
+        moments.unit_rows, factor, differentiable=differentiable, by_blocks=backend.on_cpu
+    )
+    if k >= r:
+        w = _shortening(call, "factor", backend, s, rows, sampling.probed(backend, s, n - 1))
+        return backend.matmul(w, factor.mT)
+    # The same T from the root of B B', with no matrix of order r.
+    w = _shortening(call, "factor", backend, s, s, sampling.probed(backend, rows.mT, n - 1))
+    return backend.matmul(w, s) * lengths
 
 
-def _sample_lazily(
-    check: bool, mean: Array, cov: Array, factor: Array, *, size: Shape, **options: Any
-) -> Array:
+def _sample_lazily(check: bool, mean: Array, cov: Array, factor: Array, **options: Any) -> Array:
     from gds_array._lazy import dask
 
+    name, spread = ("factor", factor) if cov is None else ("cov", cov)
+    batches = {
+        "mean": operands.batch_axes("mean", VECTORS, mean.shape),
+        name: operands.batch_axes(name, _SPREAD, spread.shape),
+    }
     _require_shapes(mean, cov, factor)
-    function = functools.partial(_sample, check, size=size, **options)
-    return dask.map_chunks(function, "mean", mean.rechunk(-1), [cov, factor], size)
+    shape = (*options["size"], *operands.broadcast(HOST, batches), options["n"], mean.shape[-1])
+    return dask.on_whole_arrays(functools.partial(_sample, check, **options), [mean, cov, factor], shape)
 
 
-@entry(mean=Operand(None), cov=_SPREAD, factor=_SPREAD, on_dask=_sample_lazily)
+@entry(mean=VECTORS, cov=_SPREAD, factor=_SPREAD, on_dask=_sample_lazily)
 def _sample(
-    call: Call, mean: Array, cov: Array, factor: Array, *, size: Shape, ddof: int, rng: Rng, start: Any
+    call: Call,
+    mean: Array,
+    cov: Array,
+    factor: Array,
+    *,
+    n: int,
+    size: Shape,
+    ddof: int,
+    rng: Rng,
+    start: Any,
 ) -> Array:
-    """`size` has all the result's axes but the last, as for the other functions that add some."""
     _require_shapes(mean, cov, factor)
-    backend, copies, n, shape = call.backend.for_steps(), size[:-1], size[-1], (*size, mean.shape[0])
-    memory.require_room(
-        backend, shape, call.backend.result, "ask for fewer samples at a time, and continue with start="
-    )
-    stretch = keys.stretch_for(backend, rng, start, copies)
-    if shape[-1] == 0:
-        return call.finish(backend.zeros(shape) + mean, 0)
+    backend, mean = call.backend.for_steps(), mean[..., None, :]
+    shape = (*size, *call.batch, n, mean.shape[-1])
+    remedy = "ask for fewer samples at a time, and continue with start="
+    memory.require_room(backend, shape, call.backend.result, remedy)
+    stretch = keys.stretch_for(backend, rng, start, size + call.batch)
+    if backend.count((*call.batch, shape[-1])) == 0:
+        return call.finish(backend.zeros(shape) + mean)
     t = _from_factor(call, factor, n) if cov is None else _from_cov(call, cov, n)
-    if 0 in shape or t.shape[0] == 0:
-        return call.finish(backend.zeros(shape) + mean, 0)
-    if n * t.shape[0] >= MOST_NORMALS:
-        raise ValueError(f"n times the rank must be below 2**32, got {n} times {t.shape[0]}")
-    found = sampling.samples(backend, stretch, n, mean, t * math.sqrt(n - ddof))
-    return call.finish(keys.spoil_negative(backend, start, stretch, backend.xp.reshape(found, shape)), 0)
+    rank = backend.count(t.shape[-2:-1])
+    if backend.count(size) == 0 or rank == 0:
+        return call.finish(backend.zeros(shape) + mean)
+    if backend.count((n,)) * rank >= MOST_NORMALS:
+        raise ValueError(f"n times the rank must be below 2**32, got {n} times {rank}")
+    found = sampling.samples(backend, stretch, call.batch, n, mean, t, math.sqrt(n - ddof))
+    return call.finish(keys.spoil_negative(backend, start, stretch, backend.xp.reshape(found, shape)))

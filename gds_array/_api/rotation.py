@@ -6,7 +6,7 @@ from typing import Any, Unpack, overload
 
 from gds_array import _tuning
 from gds_array._api.entry import entry
-from gds_array._arguments import doubts, keys, memory, scalars
+from gds_array._arguments import doubts, keys, memory, scalars, wrappers
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import Operand
 from gds_array._backends import registry
@@ -84,9 +84,10 @@ def rotate(
         Shape `(*size, *x.shape)`, in the dtype of `x`.
 
     Warns:
-        UserWarning: If `keep` leaves nothing to rotate, or has the pandas labels of `x` in another order.
+        UserWarning: If `keep` leaves nothing to rotate, or has the labels of `x` in another order.
     """
     if keep is not None:
+        x, keep = wrappers.loaded(x), wrappers.loaded(keep)
         doubts.compare_labels("x", x, axis, "keep", keep)
     return _rotate(check, x, keep, size=scalars.batch_shape(size), axis=axis, rng=rng, start=start)
 
@@ -130,11 +131,23 @@ def _span(call: Call, keep: Array) -> Array:
 _host_span = entry(keep=_KEEP)(_span)
 
 
+def _is_tall(shape: Shape, axis: int, kept: int) -> bool:
+    """Seeds depend on this, so it is the one comparison that a graph must make of a symbolic length."""
+    columns = math.prod(shape[:axis] + shape[axis + 1 :])
+    try:
+        return bool(frames.is_tall(shape[axis], columns, kept))
+    except Exception as error:  # each tracer has its own
+        raise TypeError(
+            f"x must be known to be tall or not, since a seed's rotation depends on that, got shape {shape}; "
+            "bound its other axes, multiply by random_orthogonal, or use rotate_circulant"
+        ) from error
+
+
 def _rotate_chunks(check: bool, x: Array, keep: Array, *, axis: int, size: Shape, **options: Any) -> Array:
     from gds_array._lazy import dask
 
     axis = scalars.axis(axis, "x", x.shape)
-    tall = frames.is_tall(x.shape[axis], x.size, _kept_columns(keep, x.shape[axis], axis))
+    tall = _is_tall(x.shape, axis, _kept_columns(keep, x.shape[axis], axis))
     dask.require_one_chunk("x", x, axis)
     function = functools.partial(_rotate, check, axis=axis, size=size, tall=tall, **options)
     # The tall route couples the columns, but then they are few.
@@ -156,12 +169,12 @@ def _rotate(
     """A chunk is told whether the whole array is `tall`."""
     backend, shape = call.backend.for_steps(), tuple(x.shape)
     axis = scalars.axis(axis, "x", shape)
-    n, entries = shape[axis], math.prod(shape)
+    n, entries = shape[axis], backend.count(shape)
     kept = _kept_columns(keep, n, axis)
     if tall is None:
-        tall = frames.is_tall(n, entries, kept)
+        tall = _is_tall(shape, axis, kept)
     memory.require_room(backend, size + shape, call.backend.result, memory.FEWER_COPIES)
-    is_empty = entries == 0 or 0 in size
+    is_empty = backend.count(size + shape) == 0
     # NaN or infinity spoils a whole column of a product, so one row of it can stand for a large x.
     check_after = backend.is_readable(x) and entries > _tuning.WITNESS_ENTRIES and not (tall or is_empty)
     if not check_after:

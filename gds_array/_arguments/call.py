@@ -47,7 +47,7 @@ class Call:
                 result = kind if result is None else "float64" if "float64" in (kind, result) else "float32"
             given.append((i, name, operand))
         self.backend = backend = backend.using(result or backend.default_float())
-        self.batch = operands.broadcast(batches) if any(batches.values()) else ()
+        self.batch = operands.broadcast(backend, batches) if any(batches.values()) else ()
         for i, name, operand in given:
             # A broadcast view or a mapped file can be larger than memory.
             memory.require_room(backend, arrays[i].shape, backend.working)

@@ -3,7 +3,9 @@
 import collections
 import inspect
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
+
+from gds_array._typing import Shape
 
 
 def warn(message: str) -> None:
@@ -14,15 +16,68 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-def compare_labels(name: str, x: Any, axis: Any, other_name: str, other: Any) -> None:
-    """pandas would align an axis of `x` with the rows of `other` by label. Here they pair by position."""
-    if not (hasattr(x, "iloc") and hasattr(other, "iloc")) or axis not in range(-x.ndim, x.ndim):
+class _Labels(NamedTuple):
+    labels: Any
+    #: How the user would write them.
+    source: str
+    #: xarray's name for the axis.
+    dimension: Any = None
+
+
+def _labels(name: str, value: Any, axis: Any) -> _Labels | None:
+    """Those of an axis, if it has any."""
+    kind = type(value)
+    if not (hasattr(kind, "iloc") or hasattr(kind, "indexes")) or axis not in range(-value.ndim, value.ndim):
+        return None
+    if hasattr(kind, "iloc"):
+        return _Labels(value.axes[axis], f"{name}.{'index' if axis % value.ndim == 0 else 'columns'}")
+    dimension = value.dims[axis]
+    return _Labels(value.indexes.get(dimension), f"{name}[{dimension!r}].values", dimension)
+
+
+def _are_shuffled(a: Any, b: Any) -> bool:
+    return (
+        a is not None
+        and b is not None
+        and not a.equals(b)
+        and collections.Counter(a) == collections.Counter(b)
+    )
+
+
+def compare_labels(
+    name: str, x: Any, axis: Any, other_name: str, other: Any, other_axes: Shape = (0,)
+) -> None:
+    """pandas and xarray would align these axes by label. Here they pair by position."""
+    if isinstance(other, (list, tuple)) or (own := _labels(name, x, axis)) is None:
         return
-    labels = x.axes[axis]
-    if not labels.equals(other.index) and collections.Counter(labels) == collections.Counter(other.index):
-        own = f"{name}.{'index' if axis % x.ndim == 0 else 'columns'}"
-        remedy = f"{other_name}.loc[{own}, {own}]" if other_name == "cov" else f"{other_name}.loc[{own}]"
-        warn(
-            f"the index of {other_name} has the labels of {own} in another order, but rows are paired by "
-            f"position; pass {remedy} to pair them by label, or {other_name}.to_numpy() to say so"
-        )
+    for other_axis in other_axes:
+        theirs = _labels(other_name, other, other_axis)
+        if theirs is None:
+            continue
+        if _are_shuffled(own.labels, theirs.labels):
+            which = theirs.source.removeprefix(f"{other_name}.") if theirs.dimension is None else "coordinate"
+            leading = "..., " * (other.ndim > 2) + ", ".join([own.source] * len(other_axes))
+            selection = leading + ", :" * (other.ndim > 2 and other_axes == (-2,))
+            warn(
+                f"the {which} of {other_name} has the labels of {own.source} in another order, but rows "
+                f"are paired by position; pass {other_name}.loc[{selection}] to pair them by label, "
+                f"or {other_name}.to_numpy() to say so"
+            )
+            return
+        is_named = own.dimension is not None and theirs.dimension is not None and len(other_axes) == 1
+        if (
+            is_named
+            and own.dimension != theirs.dimension
+            and (own.dimension in other.dims or theirs.dimension in x.dims)
+        ):
+            warn(
+                f"dimension {theirs.dimension!r} of {other_name} is paired by position with "
+                f"{own.dimension!r} of {name}; transpose one, or pass {other_name}.to_numpy() to say so"
+            )
+
+
+def compare_rows(name: str, rows: Any) -> None:
+    """The items of a list are stacked by position too."""
+    if hasattr(type(rows[0]), "iloc") or hasattr(type(rows[0]), "indexes"):
+        for i in range(1, len(rows)):
+            compare_labels(f"{name}[0]", rows[0], 0, f"{name}[{i}]", rows[i])

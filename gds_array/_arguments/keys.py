@@ -104,7 +104,7 @@ def stretch_for(backend: Backend, rng: Any, start: Any, size: Shape) -> Stretch:
     position = backend.traced_position(start)
     if position is None:
         position = scalars.integer("start", start, 0)
-        if position + (math.prod(size) or 1) > POSITIONS:
+        if position + (backend.count(size) or 1) > POSITIONS:
             raise ValueError(
                 f"start and size must keep every position below 2**64, got start={position} and size={size}"
             )

@@ -13,10 +13,10 @@ SMALLER_BATCH = "work on a smaller batch at a time, or pass a Dask array"
 
 
 def require_room(backend: Backend, shape: Shape, dtype: str, remedy: str = SMALLER_BATCH) -> None:
-    size = math.prod(shape) * _ITEMSIZE[dtype]
-    if backend.mode == "traced" or size <= _tuning.ALWAYS_FITS:
+    if backend.mode == "traced":
         return  # a graph may be meant for another machine, or never store the array whole
-    if size > backend.capacity():
+    size = math.prod(shape) * _ITEMSIZE[dtype]
+    if size > _tuning.ALWAYS_FITS and size > backend.capacity():
         gigabytes = format(Decimal(size) / 10**9, ",.1f" if size < 10**21 else ".1e")  # too large for a float
         raise MemoryError(
             f"a {dtype} array of shape {tuple(shape)} needs {gigabytes} GB, "

@@ -53,7 +53,9 @@ def convert(backend: Backend, name: str, operand: Operand, value: Any) -> tuple[
     if backend.library == "numpy":
         array = host.to_numpy(name, value, operand.shiftable)
     elif registry.library_of_array(value) is not None:
-        array = value
+        array, rule = value, backend.unusable(value)
+        if rule is not None:
+            raise TypeError(f"{name} must {rule}")
     elif operand.shiftable and not backend.traces_host_code:
         return convert(HOST, name, operand, value)
     else:
@@ -97,7 +99,7 @@ def batch_axes(name: str, operand: Operand, shape: Shape) -> Shape:
     return shape[: len(shape) - rank]
 
 
-def broadcast(batches: dict[str, Shape]) -> Shape:
+def broadcast(backend: Backend, batches: dict[str, Shape]) -> Shape:
     """The batch axes that those of the named arguments broadcast to."""
     whole: Shape = ()
     for count, (name, own) in enumerate(batches.items()):
@@ -106,10 +108,11 @@ def broadcast(batches: dict[str, Shape]) -> Shape:
             continue
         extra = len(own) - len(whole)
         pairs = list(zip((1,) * extra + whole, (1,) * -extra + own, strict=True))
-        if any(i != j and i != 1 and j != 1 for i, j in pairs):
+        known = [(backend.known(i), backend.known(j)) for i, j in pairs]  # the library compares any symbols
+        if any(i != j and i not in (1, None) and j not in (1, None) for i, j in known):
             others = ", ".join(f"{other} has {axes}" for other, axes in list(batches.items())[:count])
             raise ValueError(
                 f"{name} must have batch axes that broadcast with the others ({others}), got {own}"
             )
-        whole = tuple(j if i == 1 else i for i, j in pairs)
+        whole = tuple(j if backend.known(i) == 1 else i for i, j in pairs)
     return whole

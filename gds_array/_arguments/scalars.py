@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gds_array._backends import registry
 from gds_array._typing import Shape
 
 
@@ -47,11 +48,15 @@ def real(name: str, value: Any, low: float, high: float, interval: str) -> float
     return number
 
 
+def _length(value: Any) -> int:
+    return value if type(value) is not int and registry.is_symbol(value) else integer("size", value, 0)  # type: ignore[no-any-return]
+
+
 def batch_shape(size: Any) -> Shape:
     if size is None:
         return ()
     lengths = size if isinstance(size, (tuple, list)) or rank(size) == 1 else (size,)
-    return tuple(integer("size", length, 0) for length in lengths)
+    return tuple(_length(length) for length in lengths)
 
 
 def axis(value: Any, name: str, shape: Shape) -> int:

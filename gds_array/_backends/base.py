@@ -1,4 +1,4 @@
-"""The class that every backend extends. By itself it serves any standard library."""
+"""The class that every backend extends."""
 
 import contextlib
 import functools
@@ -9,9 +9,10 @@ from typing import Any, Concatenate, Literal, ParamSpec, Self, TypeAlias, TypeVa
 import array_api_extra as xpx
 import numpy as np
 
+from gds_array import _tuning
 from gds_array._backends import machine
 from gds_array._backends.operations import EPS, Operations
-from gds_array._typing import Array, Device, DType, Key
+from gds_array._typing import Array, Device, DType, Key, Shape
 
 #: "eager": operations just run.
 #: "observed": they run, but something follows them, and would miss a kernel's work.
@@ -70,18 +71,22 @@ class Backend(Operations):
     @classmethod
     def on(cls, device: Device, module: Any = None) -> Self:
         """The backend for a user's `device` and `xp` arguments."""
-        return cls(module, device)
+        raise NotImplementedError
 
     @classmethod
     def of(cls, arrays: dict[str, Array]) -> Self:
         """The backend for these arguments, all of this library."""
+        return cls.on(cls.shared_device(arrays))
+
+    @staticmethod
+    def shared_device(arrays: dict[str, Array]) -> Device:
         (first, array), *others = arrays.items()
         for name, other in others:
             if other.device != array.device:
                 raise ValueError(
                     f"{name} must be on the same device as {first}, {array.device}, got {other.device}"
                 )
-        return cls.on(array.device, array.__array_namespace__() if cls is Backend else None)
+        return array.device
 
     @classmethod
     @functools.lru_cache(maxsize=256)
@@ -120,7 +125,10 @@ class Backend(Operations):
         """The device that a command line names, made ready for that dtype."""
         return text or "cpu"
 
-    # Dtypes.
+    # Shapes and dtypes.
+
+    def count(self, shape: Shape) -> int:
+        return super().count(shape) if self.mode == "traced" else math.prod(shape)
 
     def dtype_name(self, dtype: DType) -> str:
         return str(dtype).split(".")[-1]
@@ -165,13 +173,16 @@ class Backend(Operations):
         self, function: Callable[[Array], tuple[Array, ...]], x: Array, step: int, axis: int = 0
     ) -> tuple[Array, ...]:
         """`function(x)`, run on `step` indices of `axis` at a time. Its results have that axis too."""
-        length = x.shape[axis]
-        if length <= step:
+        length = self.known(x.shape[axis])
+        if length is None or length <= step:
             return function(x)
+        spans = [slice(first, min(first + step, length)) for first in range(0, length, step)]
+        indices = [(span, ...) if axis == 0 else (..., span) for span in spans]
+        if not self.can_assign:
+            results = zip(*[function(x[index]) for index in indices], strict=True)
+            return tuple(self.xp.concat(parts, axis=axis) for parts in results)
         wholes: list[Array] = []
-        for first in range(0, length, step):
-            span = slice(first, min(first + step, length))
-            index = (span, ...) if axis == 0 else (..., span)
+        for index in indices:
             parts = function(x[index])
             for part in parts[len(wholes) :]:
                 shape = list(part.shape)
@@ -184,6 +195,10 @@ class Backend(Operations):
     def takes_operator(self, *_reads: Any) -> bool:
         """Whether what follows the operations can follow an operator of ours, on these arrays or numbers."""
         return False
+
+    def constant(self, make: Callable[..., Array], *numbers: Any) -> Array:
+        """The NumPy array `make(*numbers)`, as a constant of the graph that is being traced."""
+        return self.xp.asarray(make(*numbers))
 
     def traced_position(self, _start: Any) -> Array:
         """The (high, low) words of a position that is being traced; None for any other."""
@@ -209,7 +224,15 @@ class Backend(Operations):
 
     def is_plain(self, _x: Array) -> bool:
         """Whether an array is nothing but real memory on one device. It may await a backward pass."""
-        return True
+        return False
+
+    def unusable(self, _x: Array) -> str | None:
+        """If no code can work on an array of this library, what it must do or be instead."""
+        return None
+
+    def is_foreign(self, _x: Array) -> bool:
+        """Whether an array is of another package's type, which may lack some operations."""
+        return False
 
     def with_gradient(
         self,
@@ -245,19 +268,37 @@ class Backend(Operations):
         return x
 
     def from_numpy(self, array: Array) -> Array:
-        """A fresh NumPy array as one of this library's, without a copy if possible."""
+        """A fresh NumPy array as one of this library's."""
         return self.xp.asarray(array, device=self.device)
 
     def to_numpy(self, x: Array) -> Array:
         """An array as NumPy's, without a copy if it is in host memory. torch's bfloat16 comes as its bits."""
         return np.asarray(x)
 
-    def cuda_index(self) -> int:
-        """The number of the CUDA device."""
+    # Memory for kernels. It is NumPy's, unless the library lets others write its own.
+
+    def dense(self, x: Array) -> Array:
+        """The memory of a plain array, in row-major order."""
+        return np.ascontiguousarray(self.to_numpy(x))
+
+    def buffer(self, shape: Shape, name: str | None = None) -> Array:
+        """Memory for a result of the named dtype, by default the working one."""
+        entries, dtype = math.prod(shape), np.dtype(name or self.working)
+        if entries < _tuning.ALIGNED_ENTRIES:
+            return np.empty(shape, dtype)
+        # It starts on a cache line, as JAX needs to take it without a copy.
+        spare = np.empty(entries * dtype.itemsize + machine.CACHE_LINE, np.uint8)
+        return np.ndarray(shape, dtype, spare, -machine.address(spare) % machine.CACHE_LINE)
+
+    def from_buffer(self, buffer: Array) -> Array:
+        return buffer
+
+    def address(self, x: Array) -> int:
+        """Of the library's own memory."""
         raise NotImplementedError
 
-    def cuda_buffer(self, shape: tuple[int, ...]) -> tuple[Array, int, int]:
-        """An empty array on the CUDA device, its address, and the handle of the current stream there."""
+    def cuda_stream(self) -> tuple[int, int]:
+        """The number of the CUDA device, and the handle of the current stream there."""
         raise NotImplementedError
 
     def is_capturing(self) -> bool:

@@ -30,7 +30,7 @@ class CuPy(NumPy):
 
     @classmethod
     def of(cls, arrays: dict[str, Array]) -> Self:
-        return super(NumPy, cls).of(arrays)  # unlike NumPy's arrays, these have devices to compare
+        return cls.on(cls.shared_device(arrays))
 
     @classmethod
     def parse_device(cls, text: str | None, _dtype: str | None) -> Device:
@@ -54,12 +54,17 @@ class CuPy(NumPy):
         return x.astype(name or self.working, copy=False)
 
     def matmul(self, a: Array, b: Array) -> Array:
+        if self.is_capturing():
+            raise RuntimeError(
+                "CuPy cannot put a matrix product into a CUDA graph, since it refuses cuBLAS during capture; "
+                "make this call outside the graph, and copy into its input"
+            )
         if a.dtype == np.float32 and int(os.environ.get("CUPY_TF32", "0")) > 0:
             return tf32.product(self.xp, a, b, a, b)
         return self.xp.matmul(a, b)
 
     def final_product(self, a: Array, b: Array) -> Array:
-        return self.xp.matmul(a, b) if self.ends_in_half else self.matmul(a, b)
+        return self.xp.matmul(a, b) if self.ends_in_half and not self.is_capturing() else self.matmul(a, b)
 
     def triangular_factor(self, x: Array) -> Array:
         # The compatibility layer's `qr` unpacks its result into Q and R, whatever the mode.
@@ -81,12 +86,20 @@ class CuPy(NumPy):
     def to_numpy(self, x: Array) -> Array:
         return x.get()
 
-    def cuda_index(self) -> int:
-        return int(self.placement)
+    def is_plain(self, x: Array) -> bool:
+        return type(x) is cupy.ndarray and x.data.ptr % x.itemsize == 0
 
-    def cuda_buffer(self, shape: Shape) -> tuple[Array, int, int]:
-        out = self.empty(shape)
-        return out, out.data.ptr, cupy.cuda.get_current_stream(self.placement).ptr
+    def dense(self, x: Array) -> Array:
+        return cupy.ascontiguousarray(x)
+
+    def buffer(self, shape: Shape, name: str | None = None) -> Array:
+        return self.empty(shape, name)
+
+    def address(self, x: Array) -> int:
+        return int(x.data.ptr)
+
+    def cuda_stream(self) -> tuple[int, int]:
+        return self.placement, cupy.cuda.get_current_stream(self.placement).ptr
 
     def is_capturing(self) -> bool:
         stream = cupy.cuda.get_current_stream(self.placement)

@@ -7,28 +7,21 @@ from collections.abc import Callable
 from typing import Any, Concatenate, NamedTuple, Self
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
 from gds_array._backends.base import Backend, Mode, P, R, describe_source
+from gds_array._backends.jax_private import HAS_OPERATOR, Tracer, is_untransformed
 from gds_array._backends.numpy import HOST
 from gds_array._backends.operations import EPS
 from gds_array._typing import Array, Device, DType, Key, Seed
-
-# Older JAX has it in `core`. NumPy calls come here too if JAX is loaded, whatever its version.
-_top_trace = getattr(jax.extend.core, "find_top_trace", None) or vars(jax.core)["find_top_trace"]
-
-
-def is_untransformed() -> bool:
-    return type(_top_trace(())).__name__ == "EvalTrace"
 
 
 def current_mode() -> Mode:
     """Traced inside `jit`, `scan` and the like; eager under a bare `vmap` or `grad`."""
     if is_untransformed():
         return "eager"  # the usual case, answered without starting a backend
-    return "traced" if isinstance(jax.lax.iota("int32", 1), jax.core.Tracer) else "eager"
+    return "traced" if isinstance(jax.lax.iota("int32", 1), Tracer) else "eager"
 
 
 class Placement(NamedTuple):
@@ -99,7 +92,7 @@ class Jax(Backend):
     def of(cls, arrays: dict[str, Array]) -> Self:
         backend = cls.on(None)
         for array in arrays.values():
-            if not isinstance(array, jax.core.Tracer) and array.committed:
+            if not isinstance(array, Tracer) and array.committed:
                 device, *others = array.devices()
                 target = None if others or backend.mode == "traced" else device
                 placement = Placement(target, device.platform, None, bool(others))
@@ -108,7 +101,7 @@ class Jax(Backend):
         for array in arrays.values():
             mesh = jax.typeof(array).sharding.mesh
             if mesh.explicit_axes:
-                mesh = mesh if isinstance(array, jax.core.Tracer) else array.sharding.mesh
+                mesh = mesh if isinstance(array, Tracer) else array.sharding.mesh
                 return cls.shared(jnp, Placement(None, backend.placement.platform, mesh), backend.mode)
         return backend
 
@@ -123,13 +116,14 @@ class Jax(Backend):
 
     @classmethod
     def key_from(cls, rng: Array, consumer: Backend) -> Key:
-        words = _key_words(rng)
-        if isinstance(words, jax.core.Tracer):
+        with contextlib.nullcontext() if isinstance(rng, Tracer) else jax.ensure_compile_time_eval():
+            words = _key_words(rng)  # a key that a jitted function closes over is then a constant seed
+        if isinstance(words, Tracer):
             if not isinstance(consumer, Jax):
                 raise TypeError(
                     f"rng must be concrete for a result in {consumer.library}, got a traced JAX key"
                 )
-            return words  # type: ignore[return-value]
+            return words  # type: ignore[no-any-return]
         # Reading it would wait for the device. But one that is committed elsewhere could not join the data.
         if isinstance(consumer, Jax) and not consumer.on_cpu and consumer.mode == "eager":
             is_bound = consumer.devices or consumer.placement.is_spread
@@ -140,7 +134,7 @@ class Jax(Backend):
 
     @classmethod
     def device_of(cls, rng: Array) -> Device:
-        if isinstance(rng, jax.core.Tracer) or not rng.committed or len(rng.devices()) > 1:
+        if isinstance(rng, Tracer) or not rng.committed or len(rng.devices()) > 1:
             return None
         return rng.device
 
@@ -170,8 +164,11 @@ class Jax(Backend):
         name = name or self.working
         return x if x.dtype == name and not x.weak_type else x.astype(name)
 
+    def known(self, number: Any) -> int | None:
+        return None if jax.export.is_symbolic_dim(number) else int(number)
+
     def stop_gradient(self, x: Array) -> Array:
-        return jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
+        return jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x
 
     def matmul(self, a: Array, b: Array) -> Array:
         return jnp.matmul(a, b, precision="highest")
@@ -209,7 +206,7 @@ class Jax(Backend):
         jitted: Callable[..., R] = _jitted(function, self.placement.platform, self.result, options)
         for array in arrays:
             # `entry` makes the arguments' axes Auto, but a key may be mapped over an Explicit one too.
-            if isinstance(array, jax.core.Tracer) and (mesh := jax.typeof(array).sharding.mesh).explicit_axes:
+            if isinstance(array, Tracer) and (mesh := jax.typeof(array).sharding.mesh).explicit_axes:
                 whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
                 jitted = jax.sharding.auto_axes(jitted, axes=mesh.explicit_axes, out_sharding=whole)
                 break
@@ -218,8 +215,8 @@ class Jax(Backend):
     def map_slices(
         self, function: Callable[[Array], tuple[Array, ...]], x: Array, step: int, axis: int = 0
     ) -> tuple[Array, ...]:
-        length = x.shape[axis]
-        if length <= step:
+        length = self.known(x.shape[axis])
+        if length is None or length <= step:
             return function(x)
         tiles = -(-length // step)
         step = -(-length // tiles)
@@ -236,19 +233,21 @@ class Jax(Backend):
             )
 
         wholes = []
-        for part in jax.eval_shape(parts, 0):
+        for part in parts(0):  # only for their types, which under `shard_map` say over which axes they vary
             shape = list(part.shape)
             shape[axis] = length
-            wholes.append(jnp.empty(shape, part.dtype))
+            wholes.append(jax.lax.full_like(part, 0, shape=shape))
         return jax.lax.fori_loop(0, tiles, body, tuple(wholes))  # type: ignore[no-any-return]
 
     def takes_operator(self, *reads: Any) -> bool:
+        if any(jax.export.is_symbolic_dim(x) for x in reads):
+            return False
         # On a mesh, a primitive would need rules for the types of sharded arrays.
         meshes = [jax.typeof(x).sharding.mesh for x in reads if not isinstance(x, int)]
-        return all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *meshes))
+        return HAS_OPERATOR and all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *meshes))
 
     def traced_position(self, start: Any) -> Array:
-        if not isinstance(start, jax.core.Tracer):
+        if not isinstance(start, Tracer):
             return None
         if start.shape != () or not jnp.issubdtype(start.dtype, jnp.integer):
             raise TypeError(f"start must be an integer, got {start.dtype} of shape {start.shape}")
@@ -256,13 +255,13 @@ class Jax(Backend):
         return jnp.stack([high, start]).astype("uint32")
 
     def is_readable(self, x: Array) -> bool:
-        return self.mode == "eager" and not isinstance(x, jax.core.Tracer)
+        return self.mode == "eager" and not isinstance(x, Tracer)
 
     def needs_derivative(self, x: Array) -> bool:
-        return isinstance(x, jax.core.Tracer)
+        return isinstance(x, Tracer)
 
     def is_plain(self, x: Array) -> bool:
-        return not isinstance(x, jax.core.Tracer) and len(x.sharding.device_set) == 1
+        return not isinstance(x, Tracer) and len(x.sharding.device_set) == 1 and x.is_fully_addressable
 
     # On a CPU, NumPy reads an array in place in less time than JAX takes to start an operation.
 
@@ -292,3 +291,6 @@ class Jax(Backend):
 
     def from_numpy(self, array: Array) -> Array:
         return jax.device_put(array, self.devices[0] if self.devices else None, may_alias=True)
+
+    def from_buffer(self, buffer: Array) -> Array:
+        return self.from_numpy(buffer)

@@ -4,12 +4,17 @@ import contextlib
 import ctypes
 import functools
 import math
+import mmap
 import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
+CACHE_LINE = 64  # bytes
 _ADDRESS_SPACE = 2.0**46  # bytes, where nothing else is known
+_HUGE_ARRAY = 2**22  # bytes: two huge pages
+_read_word = ctypes.c_size_t.from_address
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUP_ROOT = Path("/sys/fs/cgroup")
 
@@ -81,3 +86,22 @@ def _core_quota() -> float:
 def cores() -> int:
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return int(min(usable, _core_quota()))
+
+
+@functools.cache
+def _advise() -> Any:
+    advise = ctypes.CDLL(None).madvise
+    advise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
+    return advise
+
+
+def ask_for_huge_pages(address: int, size: int) -> None:
+    """As NumPy does for a large new array, since Linux maps those several times faster."""
+    if size >= _HUGE_ARRAY and hasattr(mmap, "MADV_HUGEPAGE"):
+        skipped = -address % mmap.PAGESIZE
+        _advise()(address + skipped, size - skipped, mmap.MADV_HUGEPAGE)
+
+
+def address(array: Any) -> int:
+    """Of a NumPy array's entries: the field after its header, as `PyArray_DATA` reads. `.ctypes` is slow."""
+    return _read_word(id(array) + object.__basicsize__).value

@@ -74,6 +74,9 @@ class NumPy(Backend):
     def triangular_factor(self, x: Array) -> Array:
         return self.solved(lambda part: self.xp.linalg.qr(part, mode="r"), x)
 
+    def is_plain(self, x: Array) -> bool:
+        return type(x) is np.ndarray and x.flags.aligned and x.dtype.isnative
+
     def total_is_finite(self, x: Array) -> bool:
         return math.isfinite(self.xp.vdot(x, x) if x.size <= _tuning.BLAS_CHECK_ENTRIES else x.sum())
 

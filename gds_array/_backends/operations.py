@@ -41,6 +41,20 @@ class Operations:
         """`function(self, *arguments)`, a small constant. It may be shared, so never change or return it."""
         return function(self, *arguments)
 
+    # A tracer may give a symbol for a length. To compare one would fail, or put a guard in the user's graph.
+
+    def known(self, number: Any) -> int | None:
+        """An integer's value; None for a symbol."""
+        return int(number)
+
+    def count(self, shape: Shape) -> int:
+        """The entries of a shape, to choose by. A symbol counts as many."""
+        total = 1
+        for length in shape:
+            known = self.known(length)
+            total *= _tuning.SYMBOLIC_LENGTH if known is None else known
+        return total
+
     def dtype_named(self, name: str) -> DType:
         return getattr(self.xp, name)
 
@@ -152,9 +166,10 @@ class Operations:
         Its result is an array, or a tuple of them.
         """
         xp, batch, step = self.xp, x.shape[:-2], _tuning.SOLVER_BATCH
-        if self.on_cpu or math.prod(batch) <= step:
+        count = None if self.on_cpu else self.known(math.prod(batch))
+        if count is None or count <= step:
             return solver(x)
-        flat, count = xp.reshape(x, (math.prod(batch), *x.shape[-2:])), math.prod(batch)
+        flat = xp.reshape(x, (count, *x.shape[-2:]))
         results = [solver(flat[first : min(first + step, count), ...]) for first in range(0, count, step)]
 
         def joined(parts: Any) -> Array:

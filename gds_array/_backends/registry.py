@@ -8,6 +8,7 @@ import numpy as np
 
 from gds_array._backends.base import Backend
 from gds_array._backends.numpy import HOST, Dask, NumPy
+from gds_array._backends.standard import Standard
 
 
 class Library(NamedTuple):
@@ -64,7 +65,7 @@ def _is_instance(value: Any, module: str, name: str) -> bool:
 
 def backend_class(library: str) -> type[Backend]:
     """The library's tuned backend, or else the one for any standard library."""
-    return LIBRARIES[library].backend() if library in LIBRARIES else Backend
+    return LIBRARIES[library].backend() if library in LIBRARIES else Standard
 
 
 def library_of_module(module: Any) -> str:
@@ -74,6 +75,23 @@ def library_of_module(module: Any) -> str:
         if library in LIBRARIES or hasattr(module, "__array_api_version__"):
             return library
     raise TypeError(f"xp must be an array module such as numpy, torch or jax.numpy, got {module!r}")
+
+
+def is_own_array(value: Any) -> bool:
+    """Whether it is a number, a list or None, or an array of a tuned library but for NumPy's subclasses."""
+    if type(value) is np.ndarray or value is None or isinstance(value, (int, float, list, tuple)):
+        return True
+    for name, library in LIBRARIES.items():
+        if name != "numpy" and _is_instance(value, library.module, library.array_type):
+            return True
+    return False
+
+
+def is_symbol(length: Any) -> bool:
+    """Whether it stands for a length in a graph that torch or JAX is exporting."""
+    if _is_instance(length, "torch", "SymInt"):
+        return True
+    return "jax" in sys.modules and bool(sys.modules["jax"].export.is_symbolic_dim(length))
 
 
 def library_of_array(value: Any) -> str | None:

@@ -9,7 +9,7 @@ import array_api_compat.torch
 import numpy as np
 import torch
 
-from gds_array._backends import tf32, torch_gradients, torch_modes
+from gds_array._backends import machine, tf32, torch_gradients, torch_modes, torch_private
 from gds_array._backends.base import Backend, Mode
 from gds_array._backends.operations import EPS
 from gds_array._backends.torch_modes import SeedTensor
@@ -20,6 +20,7 @@ _PLAIN_TYPES = (torch.Tensor, torch.nn.Parameter)
 _FLOAT_NAMES = {getattr(torch, name): name for name in EPS}
 
 
+@torch_private.constant_when_compiled
 def _lowers_float32(kind: str) -> bool:
     """Whether the user allowed TF32 or bfloat16 inside float32 products."""
     flags = torch.backends.cuda.matmul if kind == "cuda" else getattr(torch.backends.mkldnn, "matmul", None)
@@ -28,8 +29,19 @@ def _lowers_float32(kind: str) -> bool:
     return kind != "mps" and precision not in ("none", "ieee", "highest")
 
 
-# What `torch.compiler.assume_constant_result` does, without its second of imports.
-_lowers_float32._dynamo_marked_constant = True  # type: ignore[attr-defined]
+def _fits_its_storage(x: torch.Tensor) -> bool:
+    """FSDP2 frees a weight by shrinking its storage, and leaves its shape."""
+    reach = x.numel()
+    if reach == 0:
+        return True
+    if not x.is_contiguous():
+        reach = 1 + sum((length - 1) * step for length, step in zip(x.shape, x.stride(), strict=True))
+    return (x.storage_offset() + reach) * x.element_size() <= x.untyped_storage().nbytes()
+
+
+@torch_private.constant_when_compiled
+def _constant(make: Callable[..., Array], device: torch.device, *numbers: Any) -> torch.Tensor:
+    return torch.tensor(make(*numbers), device=device)
 
 
 class Torch(Backend):
@@ -59,10 +71,14 @@ class Torch(Backend):
     def of(cls, arrays: dict[str, Array]) -> Self:
         backend = super().of(arrays)
         if backend.mode == "eager":
-            for x in arrays.values():  # a fake tensor works outside its mode too
-                if type(x) not in _PLAIN_TYPES and isinstance(x, torch._subclasses.FakeTensor):
+            for x in arrays.values():
+                if type(x) in _PLAIN_TYPES:
+                    continue
+                if isinstance(x, torch_private.FakeTensor):  # which works outside its mode too
                     backend = cls(backend.xp, backend.device, "traced")
                     backend.fake_mode = x.fake_mode
+                    break
+                backend = cls.shared(backend.xp, backend.device, "observed")  # a subclass follows operations
         return backend
 
     @classmethod
@@ -83,14 +99,14 @@ class Torch(Backend):
             words = torch.randint(2**32, (2,), generator=rng, dtype=torch.int64, device=rng.device)
         if consumer.traces_host_code:
             return words
-        real = torch_modes.unwrapped(words)
+        real = torch_private.unwrapped(words)
         if real.ndim > 1:  # torch.vmap holds a key for each of its batch
             if not isinstance(consumer, Torch):
                 raise TypeError(
                     f"rng must be one key for a result in {consumer.library}, got one under torch.vmap"
                 )
             return words
-        with torch._C._DisableFuncTorch():
+        with torch_private.without_transforms():
             high, low = real.tolist()
         return Seed(high << 32 | low)
 
@@ -127,10 +143,13 @@ class Torch(Backend):
         return torch.tensor(values, dtype=self.dtype if dtype is None else dtype, device=self.device)
 
     def empty(self, shape: Shape, dtype: DType = None) -> Array:
-        if self.on_cpu and self.mode == "eager" and dtype in (None, self.dtype):
-            # NumPy asks for huge pages, which map faster.
-            return torch.from_numpy(np.empty(shape, self.working))
-        return super().empty(shape, dtype)
+        x = torch.empty(shape, dtype=dtype or self.dtype, device=self.device)
+        if self.on_cpu and self.mode == "eager":
+            machine.ask_for_huge_pages(x.data_ptr(), x.nbytes)
+        return x
+
+    def known(self, number: Any) -> int | None:
+        return int(number) if self.mode != "traced" or torch_private.is_static(number) else None
 
     def eye(self, rows: int, columns: int | None = None, k: int = 0) -> Array:
         if k != 0:
@@ -215,6 +234,9 @@ class Torch(Backend):
     def takes_operator(self, *_reads: Any) -> bool:
         return not torch_modes.is_torchscript()  # which cannot record the operator's arguments
 
+    def constant(self, make: Callable[..., Array], *numbers: Any) -> Array:
+        return _constant(make, self.device, *numbers).clone()  # the caller may change what it gets
+
     def reruns_host_code(self) -> bool:
         return torch_modes.reruns_host_code()
 
@@ -224,7 +246,7 @@ class Torch(Backend):
     def is_readable(self, x: Array) -> bool:
         if self.mode == "traced" or x.is_meta:
             return False
-        return not torch_modes.is_wrapped(x)
+        return not torch_private.is_wrapped(x)
 
     def needs_derivative(self, x: Array) -> bool:
         if not self.is_readable(x):
@@ -234,10 +256,21 @@ class Torch(Backend):
         return torch.autograd.forward_ad.unpack_dual(x).tangent is not None
 
     def is_plain(self, x: Array) -> bool:
-        if type(x) not in _PLAIN_TYPES or not self.is_readable(x):
+        if type(x) not in _PLAIN_TYPES or self.mode == "traced" or not torch_private.has_ordinary_keys(x):
             return False
-        # A ZeroTensor, which autograd passes for a gradient of zeros, has no memory.
-        return not x._is_zerotensor() and torch.autograd.forward_ad.unpack_dual(x).tangent is None
+        return _fits_its_storage(x) and torch.autograd.forward_ad.unpack_dual(x).tangent is None
+
+    def unusable(self, x: Array) -> str | None:
+        if x.is_nested:
+            return "be dense, got a nested tensor; pass each of its .unbind(), or pad it"
+        if x.layout != torch.strided:
+            return f"be dense, got layout {x.layout}; pass its .to_dense()"
+        if self.mode != "traced" and torch_private.has_ordinary_keys(x) and not _fits_its_storage(x):
+            return "have its values in memory, got a tensor whose storage was freed"
+        return None
+
+    def is_foreign(self, x: Array) -> bool:
+        return self.mode != "traced" and isinstance(x, torch.Tensor) and type(x) not in _PLAIN_TYPES
 
     def with_gradient(
         self, x: Array, forward: Callable[..., Array], backward: Callable[..., Array] | None
@@ -259,23 +292,26 @@ class Torch(Backend):
         return x.contiguous()
 
     def from_numpy(self, array: Array) -> Array:
-        tensor = torch.from_numpy(array)
-        if self.result == "bfloat16" and tensor.dtype == torch.int16:
-            tensor = tensor.view(torch.bfloat16)
-        return tensor if self.on_cpu else tensor.to(self.device)
+        # A tensor that shared NumPy's memory could not be resized, as FSDP2 resizes a weight to free it.
+        return torch.tensor(array, device=self.device)
 
     def to_numpy(self, x: Array) -> Array:
         x = x.detach().resolve_neg()
         x = x.view(torch.int16) if x.dtype == torch.bfloat16 else x
-        # `numpy()` would fix the size of its storage for good, and FSDP2 frees a weight by resizing that.
-        return np.from_dlpack(x if self.on_cpu else x.cpu())
+        return np.from_dlpack(x if self.on_cpu else x.cpu())  # `numpy()` would fix its storage's size too
 
-    def cuda_index(self) -> int:
-        return int(torch.cuda.current_device() if self.device.index is None else self.device.index)
+    def dense(self, x: Array) -> Array:
+        return x if x.is_contiguous() else x.detach().contiguous()
 
-    def cuda_buffer(self, shape: Shape) -> tuple[Array, int, int]:
-        out = self.empty(shape)
-        return out, out.data_ptr(), torch.cuda.current_stream(self.cuda_index()).cuda_stream
+    def buffer(self, shape: Shape, name: str | None = None) -> Array:
+        return self.empty(shape, name and self.dtype_named(name))
+
+    def address(self, x: Array) -> int:
+        return x.data_ptr()  # type: ignore[no-any-return]
+
+    def cuda_stream(self) -> tuple[int, int]:
+        index = torch.cuda.current_device() if self.device.index is None else self.device.index
+        return index, torch.cuda.current_stream(index).cuda_stream
 
     def is_capturing(self) -> bool:
         if self.kind != "cuda" or self.mode == "traced" or not torch.cuda.is_initialized():

@@ -17,9 +17,8 @@ class OwnGradient(torch.autograd.Function):
         context.backend, context.step = backend, backward or forward
         if backward is not None:
             context.save_for_backward(x)
-        result = forward(backend, x)
         # Autograd forbids changing a view in place if it was made inside a step.
-        return result.detach() if result._is_view() else result
+        return forward(backend, x).detach()
 
     @staticmethod
     def backward(context: Any, slopes: Array) -> tuple[Array, ...]:  # type: ignore[override]

@@ -32,13 +32,17 @@ def spectra(ops: Operations, x: Array, *, axis: int) -> tuple[Array, Array]:
     """
     x, n = reflectors.contiguous(ops, assembly.as_table(ops, x, axis=axis).mT), int(x.shape[axis])
     levels = ops.stop_gradient(ops.matmul(x, ops.xp.full((n, 1), 1 / n, dtype=ops.dtype, device=ops.device)))
-    return ops.xp.fft.rfft(x - levels), levels
+    x = x - levels
+    x *= 1 / n  # now, and not after the inverse transform, whose sums could overflow
+    return ops.xp.fft.rfft(x), levels
 
 
 def series(
     ops: Operations, normals: Array, swaps: Array, spectra: Array, levels: Array, *, n: int, inverse: bool
 ) -> Array:
     """(count, series, n)."""
-    turned = ops.xp.fft.irfft(eigenvalues(ops, normals, swaps, inverse)[:, None, :] * spectra, n=n)
+    turned = ops.xp.fft.irfft(
+        eigenvalues(ops, normals, swaps, inverse)[:, None, :] * spectra, n=n, norm="forward"
+    )
     turned += levels
     return turned

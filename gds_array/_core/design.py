@@ -71,10 +71,9 @@ def _is_informative(ops: Operations, z: Array, noise: Array) -> Array:
 def _unit_columns(ops: Operations, design: Array, spacing: float) -> tuple[Array, Array]:
     """z and its noise."""
     xp = ops.xp
-    # A power of two changes no digit, and keeps the sums in range. It stops a little short of the
-    # magnitude, since XLA multiplies by the reciprocal, and would flush a subnormal one to zero.
-    exponent = xp.floor(xp.log2(norms.magnitude(ops, design, 0)))
-    design = design / 2.0 ** xp.round(exponent * 0.9)
+    # A power of two changes no digit, and keeps the sums in range.
+    root = norms.power_of_two(ops, norms.magnitude(ops, design, 0) ** 0.45)
+    design = design / (root * root)
     centred, means = frames.centre(ops, design)
     spread = norms.one_for_zero(ops, norms.norm(ops, ops.stop_gradient(centred), 0))
     offset = ops.stop_gradient(means[0, :]) * math.sqrt(design.shape[0]) / spread

@@ -18,7 +18,7 @@ def _merged(ops: Operations, factors: Sequence[Array]) -> list[Array]:
     """The same product, with small neighbours multiplied out: a tiny factor's step is all overhead."""
     merged = [factors[-1]]
     for factor in reversed(factors[:-1]):
-        sides = [factor.shape[axis] * merged[0].shape[axis] for axis in (-2, -1)]
+        sides = [ops.count((factor.shape[axis], merged[0].shape[axis])) for axis in (-2, -1)]
         if max(sides) <= _tuning.FORMED_KRONECKER:
             merged[0] = assembly.kron(ops, factor, merged[0])
         else:
@@ -29,7 +29,7 @@ def _merged(ops: Operations, factors: Sequence[Array]) -> list[Array]:
 def _step(ops: Operations, factor: Array, x: Array, product: Callable[[Array, Array], Array]) -> Array:
     """For x of shape (..., before, n, after)."""
     *batch, before, n, after = x.shape
-    if after > 1:
+    if ops.count((after,)) > 1:
         return product(factor[..., None, :, :] if factor.ndim > 2 else factor, x)
     rows = (*batch, before) if factor.ndim > 2 else (math.prod(batch) * before,)
     y = product(ops.xp.reshape(x, (*rows, n)), factor.mT)
@@ -41,7 +41,7 @@ def apply(ops: Operations, x: Array, *factors: Array, is_final: bool) -> Array:
     merged, columns = _merged(ops, factors), x.shape[-1]
     lengths = [factor.shape[-1] for factor in merged]
     # Factors that shrink the tensor go first. This order takes the fewest operations.
-    growth = [1 / int(factor.shape[-1]) - 1 / int(factor.shape[-2]) for factor in merged]
+    growth = [1 / ops.count(factor.shape[-1:]) - 1 / ops.count(factor.shape[-2:-1]) for factor in merged]
     batch, product = x.shape[:-2], ops.final_product if is_final else ops.matmul
     for i in sorted(range(len(merged)), key=lambda i: growth[i]):
         shape = math.prod(lengths[:i]), lengths[i], math.prod(lengths[i + 1 :]) * columns

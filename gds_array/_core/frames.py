@@ -14,10 +14,10 @@ _MOST_DENSE_FREEDOM = 32
 _TALL_ASPECT = 4
 
 
-def is_tall(n: int, entries: int, kept: int) -> bool:
+def is_tall(n: int, columns: int, kept: int) -> bool:
     """Whether a table of n rows takes the tall route, given how many columns the design has."""
     free = n - kept
-    return free > _MOST_DENSE_FREEDOM and _TALL_ASPECT * entries <= free * n
+    return free > _MOST_DENSE_FREEDOM and _TALL_ASPECT * columns <= free
 
 
 def _inner(ops: Operations, a: Array, b: Array) -> Array:
@@ -40,8 +40,8 @@ def _inner(ops: Operations, a: Array, b: Array) -> Array:
 
 
 def _means(ops: Operations, x: Array) -> Array:
-    # For few columns a product is many times faster than a reduction.
-    return _inner(ops, ops.ones((x.shape[-2], 1)), x) / x.shape[-2]
+    # For few columns a product is many times faster than a reduction. Dividing first, no sum overflows.
+    return _inner(ops, ops.ones((x.shape[-2], 1)) / x.shape[-2], x)
 
 
 def centre(ops: Operations, x: Array) -> tuple[Array, Array]:
@@ -108,10 +108,11 @@ def multiply(ops: Operations, a: Array, x: Array) -> Array:
 # shortest on, and back. A reflector of length L touches only the last L coordinates.
 
 
-def to_coordinates(ops: Operations, x: Array) -> tuple[Array, Array]:
-    """U'x, (n - 1, columns), and the means."""
+def to_coordinates(ops: Operations, x: Array) -> tuple[Array, Array, Array]:
+    """U'x, (n - 1, columns), in units that keep its products with reflectors in range; those; the means."""
     deviations, means = centre(ops, x)
-    return basis.drop(ops, deviations, 0), means
+    units = norms.magnitude(ops, deviations, 0)
+    return basis.drop(ops, deviations / units, 0), units, means
 
 
 def reflect(ops: Operations, panel: Array, y: Array, tail: Array) -> Array:
@@ -127,8 +128,8 @@ def reflect(ops: Operations, panel: Array, y: Array, tail: Array) -> Array:
     return reflectors.apply_panel(ops, vectors.mT, head if tail is None else xp.concat([head, tail], axis=1))
 
 
-def from_coordinates(ops: Operations, y: Array, means: Array) -> Array:
-    turned = basis.lift(ops, y, 1)
+def from_coordinates(ops: Operations, y: Array, units: Array, means: Array) -> Array:
+    turned = basis.lift(ops, y, 1) * units
     turned += means
     return turned
 
@@ -153,8 +154,8 @@ def factor(ops: Operations, x: Array, k: Array, differentiable: bool, by_blocks:
     return fixed, polar.gram_root(ops, rest, differentiable, by_blocks) * (size * lengths)
 
 
-def scatter(ops: Operations, normals: Array, fixed: Array, t: Array, k: Array) -> Array:
-    """`fixed + F T`, where F is the uniform frame that Gaussian (count, n, columns) span.
+def scatter(ops: Operations, normals: Array, fixed: Array, t: Array, k: Array, gain: float) -> Array:
+    """`fixed + gain F T`, where F is the uniform frame that Gaussian (..., n, columns) span.
 
     A sends the orthonormal factor of the data to a uniform frame, so this has the law of
     A x. The Gaussians are tall, hence well conditioned, and Cholesky QR is accurate.
@@ -162,7 +163,7 @@ def scatter(ops: Operations, normals: Array, fixed: Array, t: Array, k: Array) -
     g = normals if k is None else normals - ops.matmul(k, _inner(ops, k, normals))
     means = _means(ops, g)  # small, so centring the products instead of g loses nothing
     gram = _inner(ops, g, g) - means.mT * (means * g.shape[-2])
-    weights = ops.matmul(ops.inverse(ops.cholesky(gram)).mT, t)  # F = (g - means) R^-1
+    weights = ops.matmul(ops.inverse(ops.cholesky(gram)).mT * gain, t)  # F = (g - means) R^-1
     copies = ops.final_product(g, weights)
     copies -= ops.matmul(means, weights)  # apart from `fixed`, whose rounding would shift every row alike
     if not ops.can_assign:  # under torch.vmap, `fixed` may have an axis that `copies` lacks

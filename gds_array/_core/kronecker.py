@@ -68,7 +68,8 @@ def swap_in_default_basis(ops: Operations, d: Array) -> Array:
 
 def power_of_two_scale(ops: Operations, a: Array) -> tuple[Array, Array]:
     """`a` over a power of two near its size, and that power. This changes no digit."""
-    scale = 2.0 ** ops.xp.floor(ops.xp.log2(norms.magnitude(ops, a, (-2, -1))))
+    root = norms.power_of_two(ops, ops.xp.sqrt(norms.magnitude(ops, a, (-2, -1))))
+    scale = root * root
     return a / scale, scale[..., 0, 0]
 
 

@@ -14,76 +14,117 @@ from gds_array._typing import Array, Seed
 #: The seed of the fixed normals that choose among the roots with few rows.
 PROBE_KEY = Seed(0)
 _SOLVER_NOISE = 8  # roundings of the largest eigenvalue
+#: R's sampler accepts negative eigenvalues up to this share of the largest...
+RELATIVE = 1e-6
+#: ...and NumPy's misses up to this size, whatever the scale. Past this share that is no rounding.
+_ABSOLUTE, _MOST_RELATIVE = 1e-8, 1e-2
+_MET = 1e-10  # of the largest entry
 
 
-def correlations(ops: Operations, cov: Array) -> tuple[Array, Array]:
-    """`cov` in units of its standard deviations, and those. A variable that is constant keeps its units."""
-    variances = ops.xp.linalg.diagonal(cov)
-    deviations = norms.root(ops, variances)
-    units = norms.one_for_zero(ops, deviations)
-    return cov / units / units[:, None], deviations
+def _largest(ops: Operations, x: Array) -> Array:
+    return ops.xp.max(ops.xp.abs(x), axis=(-2, -1), keepdims=True)
 
 
-def root(ops: Operations, c: Array, spacing: float, differentiable: bool) -> Array:
-    """The symmetric root of a correlation matrix whose entries were rounded to that `spacing`.
+def symmetric(_ops: Operations, cov: Array) -> Array:
+    return cov / 2 + cov.mT / 2
 
-    An eigenvalue that rounding explains counts as zero, or its root would be noise.
+
+def root(ops: Operations, cov: Array, spacing: float, differentiable: bool) -> tuple[Array, Array]:
+    """For a symmetric (..., k, k): the root of its correlations, and its standard deviations, (..., 1, k).
+
+    A variable with no positive variance is constant. An eigenvalue that is negative, or that rounding to the
+    `spacing` explains, counts as zero, or its root would be noise.
     """
-    c = (c + c.mT) / 2
+    xp, variances = ops.xp, ops.xp.linalg.diagonal(cov)[..., None, :]
+    varies = variances > 0
+    units = xp.sqrt(xp.where(varies, variances, 1.0))
+    c = xp.where(varies & varies.mT, cov / units / units.mT, 0.0)
     values, vt = polar.eigh(ops, c)
-    noise = spacing * math.sqrt(c.shape[0]) + _SOLVER_NOISE * ops.eps * values[:1]
-    roots = ops.xp.sqrt(ops.xp.where(values > noise, values, 0.0))
-    return polar.root_from_svd(ops, roots, vt, c if differentiable else None)
+    noise = spacing * math.sqrt(c.shape[-1]) + _SOLVER_NOISE * ops.eps * xp.max(
+        values, axis=-1, keepdims=True
+    )
+    roots = xp.sqrt(xp.where(values > noise, values, 0.0))
+    return polar.root_from_svd(ops, roots, vt, c if differentiable else None), xp.where(varies, units, 0.0)
 
 
-def defects(ops: Operations, cov: Array, c: Array, s: Array) -> tuple[Array, Array, Array]:
-    """For each entry: whether its variables vary or it is 0, its asymmetry, and how far s s misses it.
+def is_met(ops: Operations, cov: Array, s: Array, deviations: Array, rounding: float) -> Array:
+    """(..., 1, 1): whether what `root` found gives `cov` back.
 
-    The root leaves out negative eigenvalues, so s s is c only if that is positive semi-definite.
+    If not, rounding has made nonsense of a tiny variance's correlations, or `cov` is indefinite.
     """
-    xp, c, s = ops.xp, ops.stop_gradient(c), ops.stop_gradient(s)
-    varies = xp.linalg.diagonal(cov) > 0
-    return (varies & varies[:, None]) | (cov == 0), xp.abs(c - c.mT), xp.abs(ops.matmul(s, s) - c)
+    cov, t = ops.stop_gradient(cov), ops.stop_gradient(s * deviations)
+    return _largest(ops, ops.matmul(t.mT, t) - cov) <= max(rounding, _MET) * _largest(ops, cov)
 
 
-def unit_rows(ops: Operations, factor: Array, differentiable: bool, by_blocks: bool) -> tuple[Array, Array]:
-    """A factor, (k, r), with rows of length 1 or 0, and the root of their Gram matrix, (r, r)."""
-    k, r = factor.shape
-    rows = factor / norms.one_for_zero(ops, norms.norm(ops, factor, 1))[:, None]
-    tall = rows if k >= r else ops.xp.concat([rows, ops.zeros((r - k, r))], axis=0)
-    return rows, polar.gram_root(ops, tall, differentiable, by_blocks)
+def tolerance(ops: Operations, size: Array, rounding: float) -> Array:
+    """How far an entry may lie from a positive semi-definite matrix's, for covariances of that norm."""
+    absolute = ops.xp.where(size < _ABSOLUTE / _MOST_RELATIVE, size * _MOST_RELATIVE, _ABSOLUTE)
+    return ops.xp.maximum(size * max(rounding, RELATIVE), absolute)
+
+
+def is_surely_symmetric(ops: Operations, cov: Array, rounding: float) -> Array:
+    """(..., 1, 1), with no solver: the largest entry is at most the norm."""
+    cov = ops.stop_gradient(cov)
+    return _largest(ops, cov - cov.mT) <= tolerance(ops, _largest(ops, cov), rounding)
+
+
+def repaired(ops: Operations, cov: Array, is_met: Array, rounding: float) -> tuple[Array, Array, Array]:
+    """`cov` without its negative eigenvalues, unless it `is_met`; that change; and the `tolerance`."""
+    xp, fixed = ops.xp, ops.stop_gradient(cov)
+    scale = norms.magnitude(ops, fixed, (-2, -1))
+    values, vt = polar.eigh(ops, fixed / scale)
+    half = xp.sqrt(xp.where(values > 0, values, 0.0))[..., None] * vt
+    clipped = ops.matmul(half.mT, half) * scale  # as a product, its correlations are sound at any variance
+    size = _largest(ops, values[..., None]) * scale
+    return (
+        xp.where(is_met, cov, clipped + (cov - fixed)),
+        xp.abs(clipped - fixed),
+        tolerance(ops, size, rounding),
+    )
+
+
+def unit_rows(
+    ops: Operations, factor: Array, differentiable: bool, by_blocks: bool
+) -> tuple[Array, Array, Array]:
+    """B, the (..., k, r) factor with rows of length 1 or 0; their lengths; the smaller Gram's root."""
+    lengths = norms.norm(ops, factor, -1)[..., None]
+    rows = factor / norms.one_for_zero(ops, lengths)
+    tall = rows if factor.shape[-2] >= factor.shape[-1] else rows.mT
+    return rows, lengths.mT, polar.gram_root(ops, tall, differentiable, by_blocks)
 
 
 def shortening(
-    ops: Operations, s: Array, rows: Array, probes: Array, differentiable: bool
+    ops: Operations, s: Array, rows: Array, probed: Array, differentiable: bool
 ) -> tuple[Array, Array]:
-    """W, (m, r), whose orthonormal rows span the m leading directions of the root s, (r, r).
+    """The polar factor of `probed`, (..., m, r), within the m leading directions of the root s, (..., r, r).
 
-    For any basis B of those, W = polar(probes s B) B' is the same. Also returns the share of its variance
-    that each of the unit `rows` has outside them.
+    Also returns the share of its variance that each of the unit `rows` has outside those.
     """
-    xp, m = ops.xp, probes.shape[0]
+    xp, m = ops.xp, min(probed.shape[-2:])
     _, values, vt = polar.svd(ops, s)
-    lost = xp.sum(ops.matmul(ops.stop_gradient(rows), vt[m:, :].mT) ** 2, axis=1)
+    outside = vt[..., m:, :] if m < s.shape[-1] else vt[..., :0, :]
+    lost = xp.sum(ops.matmul(ops.stop_gradient(rows), outside.mT) ** 2, axis=-1)
     if m == 0:
-        return probes, lost
-    b = vt[:m, :].mT
-    if differentiable:  # B follows s as s B / values does, and polishing makes it orthonormal again
-        is_real = ops.cast(values[:m] > s.shape[0] * ops.eps * values[:1])
-        moved = b + ops.matmul(s - ops.stop_gradient(s), b) * (is_real / (values[:m] + 1 - is_real))
-        b = polar.polish(ops, polar.polish(ops, moved))
-    turn = polar.orthogonal_factor(ops, ops.matmul(probes, ops.matmul(s, b)), differentiable)
-    return ops.matmul(turn, b.mT), lost
+        return probed, lost
+    b = vt[..., :m, :].mT
+    if differentiable:
+        b = polar.following(ops, b, ops.matmul(s - ops.stop_gradient(s), b), values[..., :m])
+    return ops.matmul(polar.orthogonal_factor(ops, ops.matmul(probed, b), differentiable), b.mT), lost
 
 
 def beside_ones(ops: Operations, normals: Array) -> Array:
-    """[e, G] for (count, n, m). The rest of its Q is the frame of `frames.scatter`, at any condition."""
-    return ops.xp.concat([ops.ones((*normals.shape[:2], 1)), normals], axis=2)
+    """[e, G] for (..., n, m). The rest of its Q is the frame of `frames.scatter`, at any condition."""
+    return ops.xp.concat([ops.ones((*normals.shape[:-1], 1)), normals], axis=-1)
 
 
-def from_qr(ops: Operations, q: Array, r: Array, mean: Array, t: Array) -> Array:
-    xp, (count, n, width) = ops.xp, q.shape
-    frame = (q * (1 - 2 * ops.cast(xp.linalg.diagonal(r) < 0))[:, None, :])[..., 1:]
-    samples = ops.final_product(xp.reshape(frame, (count * n, width - 1)), t)
+def from_qr(ops: Operations, q: Array, r: Array, mean: Array, t: Array, gain: float) -> Array:
+    xp, signs = ops.xp, 1 - 2 * ops.cast(ops.xp.linalg.diagonal(r)[..., None, 1:] < 0)
+    if t.ndim > 2:
+        samples = ops.final_product(q[..., 1:] * (signs * gain), t)
+    else:  # as one product
+        frames = xp.reshape(q[..., 1:] * (signs * gain), (-1, t.shape[0]))
+        samples = xp.reshape(ops.final_product(frames, t), (*q.shape[:-1], t.shape[1]))
+    if not ops.can_assign:  # under torch.vmap, `mean` may have an axis that `samples` lacks
+        return samples + mean
     samples += mean
-    return xp.reshape(samples, (count, n, t.shape[1]))
+    return samples

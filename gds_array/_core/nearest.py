@@ -19,6 +19,6 @@ def doubly_centred(ops: Operations, a: Array) -> Array:
 
 def orthogonal(ops: Operations, a: Array, differentiable: bool) -> Array:
     block = basis.extract(ops, a / norms.magnitude(ops, a, (-2, -1)))  # (..., n - 1, n - 1)
-    if 0 not in block.shape:
+    if ops.count(block.shape) > 0:
         block = polar.orthogonal_factor(ops, block, differentiable)
     return basis.embed(ops, block)

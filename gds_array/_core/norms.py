@@ -5,6 +5,7 @@ import math
 from gds_array._backends.operations import Operations
 from gds_array._typing import Array
 
+_HUGE = {"float64": 2.0**1021, "float32": 2.0**125}
 Axes = int | tuple[int, ...]
 
 
@@ -15,7 +16,18 @@ def one_for_zero(ops: Operations, x: Array) -> Array:
 
 def magnitude(ops: Operations, x: Array, axis: Axes) -> Array:
     """The largest absolute entry (1 if all are zero), as a constant to divide by. The axes are kept."""
-    return one_for_zero(ops, ops.xp.max(ops.xp.abs(ops.stop_gradient(x)), axis=axis, keepdims=True))
+    largest = ops.xp.max(ops.xp.abs(ops.stop_gradient(x)), axis=axis, keepdims=True)
+    if ops.compiles:  # XLA multiplies by the reciprocal, and would flush a subnormal one to zero
+        largest = ops.xp.where(largest > _HUGE[ops.working], largest / 8, largest)
+    return one_for_zero(ops, largest)
+
+
+def power_of_two(ops: Operations, x: Array) -> Array:
+    """The largest that is at most a constant x, which is far from the ends of the range.
+
+    It comes from the spacing at x, since a GPU's `2.0 ** k` may be off by a rounding.
+    """
+    return (ops.xp.nextafter(x, x + x) - x) / ops.eps
 
 
 def root(ops: Operations, squares: Array) -> Array:

@@ -42,13 +42,22 @@ def polish(ops: Operations, q: Array) -> Array:
     return q + ops.matmul(q, (ops.eye(q.shape[-1]) - ops.matmul(q.mT, q)) / 2)
 
 
+def following(ops: Operations, u: Array, change: Array, s: Array) -> Array:
+    """Singular vectors u = x v / s, with derivatives that keep them a basis. `change` is that of x v."""
+    is_real = ops.cast(s > u.shape[-2] * ops.eps * s[..., :1])
+    return polish(ops, polish(ops, u + change * (is_real / (s + 1 - is_real))[..., None, :]))
+
+
 def orthogonal_factor(ops: Operations, x: Array, differentiable: bool) -> Array:
-    """An orthogonal matrix nearest to each square x, of any rank.
+    """The orthonormal columns nearest to each square or tall x, of any rank.
 
     In the SVD's bases x is M = diag(s) + dM. Its factor is exp(W) for the skew W that makes
     exp(-W) M symmetric, and to first order W = (M - M') / (s_i + s_j).
     """
     u, s, vt = svd(ops, x)
+    if differentiable and x.shape[-2] > x.shape[-1]:  # in a basis of its range, x is square
+        u = following(ops, u, ops.matmul(x - ops.stop_gradient(x), vt.mT), s)
+        return ops.matmul(u, orthogonal_factor(ops, ops.matmul(u.mT, x), differentiable))
     if differentiable:
         identity, weights = ops.eye(x.shape[-1]), _over_sums(ops, s)
         m = identity * s[..., None] + ops.matmul(ops.matmul(u.mT, x - ops.stop_gradient(x)), vt.mT)
@@ -78,7 +87,7 @@ def root_from_svd(ops: Operations, s: Array, vt: Array, square: Array) -> Array:
 
     In the basis V the root is diag(s) + D, where (s_i + s_j) D + D D is the change in the square.
     """
-    root = ops.eye(s.shape[-1]) * s
+    root = ops.eye(s.shape[-1]) * s[..., None, :]
     if square is not None:
         weights = _over_sums(ops, s)
         d = ops.matmul(ops.matmul(vt, square - ops.stop_gradient(square)), vt.mT) * weights
@@ -92,5 +101,5 @@ def gram_root(ops: Operations, x: Array, differentiable: bool, by_blocks: bool) 
     Unlike a triangular factor, it is continuous where the rank drops, so every library finds the same one.
     """
     fixed = ops.stop_gradient(x)
-    _, s, vt = svd(ops, ops.triangular_factor(_shortened(ops, fixed) if by_blocks else fixed))
+    _, s, vt = svd(ops, ops.triangular_factor(_shortened(ops, fixed) if by_blocks and x.ndim == 2 else fixed))
     return root_from_svd(ops, s, vt, ops.matmul(x.mT, x) if differentiable else None)

@@ -6,9 +6,19 @@ that runs once, at compile time, on `Value`s whose operators emit instructions.
 `for i in code.range(...)` emits a loop; a plain `for` unrolls.
 """
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol, TypeAlias
+from typing import (
+    Annotated,
+    Any,
+    Concatenate,
+    NamedTuple,
+    ParamSpec,
+    Protocol,
+    TypeAlias,
+    TypeVar,
+)
 
 Operand = Any  # a Value or a Python number
 
@@ -19,7 +29,7 @@ class Element(NamedTuple):
 
 
 INDEX, WORD, SHORT, FLAG = (Element(False, width) for width in (64, 32, 16, 1))
-HALF = Element(True, 16)
+HALF, DOUBLE = Element(True, 16), Element(True, 64)
 
 
 def _operator(symbol: str, *, swap: bool = False) -> Callable[["Value", Operand], "Value"]:
@@ -69,7 +79,8 @@ class Value:
         """Combine halves until `lanes` remain."""
         if self.lanes == lanes:
             return self
-        half = self.lanes // 2
+        half, odd = divmod(self.lanes, 2)
+        assert not odd
         return combine(self.pick(range(half)), self.pick(range(half, 2 * half))).fold(lanes, combine)
 
     def view(self, element: Element) -> "Value":
@@ -78,6 +89,8 @@ class Value:
 
     def to(self, element: Element) -> "Value":
         """The same number as another type. Integers are signed."""
+        if element == self.element:
+            return self
         return Value(self.code, self.code.writer.convert(self, element), element, self.lanes)
 
     def sqrt(self) -> "Value":
@@ -100,6 +113,10 @@ class Value:
 
 class Bits(Value):
     """As an annotation: a kernel's argument that may use all 64 bits."""
+
+
+class Real(Value):
+    """As an annotation: a kernel's argument that is a real number."""
 
 
 class Variable:
@@ -212,9 +229,29 @@ class Code:
         for raw in self.writer.loop(self.index(start), self.index(stop), step):
             yield Value(self, raw, INDEX)
 
+    def repeat(self, count: int) -> Iterator[Any]:
+        """A loop whose body needs no index, and so is never unrolled here."""
+        return self.writer.loop(self.index(0), self.index(count), 1)
+
 
 P = ParamSpec("P")
 #: It takes the `first` item of its task, the one to `stop` at, and scratch memory of its own to `work` in.
-#: Its keyword arguments are the kernel's: `Memory` for a dense array, and `Value` or `Bits` for an integer.
-#: A named tuple may group several of those. A `str` is fixed at compile time.
+#: Its keyword arguments are the kernel's: `Memory` for a dense array, `Value` or `Bits` for an integer, and
+#: `Real`. A named tuple may group several of those. One that is `Fixed` is known at compile time.
 Emitter: TypeAlias = Callable[Concatenate[Code, Value, Value, Memory, P], None]
+T = TypeVar("T")
+#: Its value is hashable, and its `repr` names it in every process.
+Fixed: TypeAlias = Annotated[T, "fixed"]
+
+
+class Parameters(NamedTuple):
+    fixed: list[str]
+    #: The others, with their annotations.
+    passed: dict[str, Any]
+
+
+@functools.cache
+def parameters(emitter: Emitter[...]) -> Parameters:
+    _, _, _, _, *keywords, _ = emitter.__annotations__.items()
+    fixed = [name for name, kind in keywords if hasattr(kind, "__metadata__")]
+    return Parameters(fixed, {name: kind for name, kind in keywords if name not in fixed})

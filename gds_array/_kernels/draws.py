@@ -4,13 +4,13 @@ import math
 from typing import NamedTuple
 
 from gds_array._backends.base import Backend
+from gds_array._core.sequence import Normals
 from gds_array._core.stream import Words, threefry
 from gds_array._kernels.code import INDEX, WORD, Bits, Code, Memory, Operand, Value, Variable
-from gds_array._kernels.cpu import launch
-from gds_array._kernels.cpu.launch import Job, array, integer
+from gds_array._kernels.job import WIDEST_TILE, Job, array, integer, register_lanes
 from gds_array._typing import Array
 
-SPARE_SUBKEYS = launch.WIDEST_TILE
+SPARE_SUBKEYS = WIDEST_TILE
 SEGMENT = 4096  # normals: a long row is cut up so that threads can share it
 
 
@@ -149,8 +149,7 @@ def normals(
             _write(out.at(row * length + done, 2 * pairs), even.pick(interleaved, odd), length - done, spill)
 
 
-def fill(backend: Backend, out: Array, source: Source) -> None:
-    """Write a `sequence.Normals` to each row of `out`."""
-    count, length = out.shape
-    job = Job(backend, count * -(-length // SEGMENT), min(length, SEGMENT), 4 * launch.lanes(backend))
+def fill(backend: Backend, out: Array, count: int, source: Source, item: Normals) -> None:
+    length = item.length
+    job = Job(backend, count * -(-length // SEGMENT), min(length, SEGMENT), 4 * register_lanes(backend))
     job.run(normals, out=array(out), source=source, length=integer(length))

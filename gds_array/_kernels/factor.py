@@ -11,9 +11,9 @@ from gds_array._backends.base import Backend
 from gds_array._backends.numpy import HOST
 from gds_array._kernels import jacobi, lanes, rows
 from gds_array._kernels.code import Code, Memory, Value, Variable
-from gds_array._kernels.cpu import launch
-from gds_array._kernels.cpu.launch import Job, array, integer
+from gds_array._kernels.job import Job, array, integer
 from gds_array._kernels.lanes import Matrix
+from gds_array._kernels.product import share_of
 from gds_array._typing import Array
 
 _SQUARES = 3
@@ -71,7 +71,7 @@ def parts(
     r, recent, spare, sums = (
         Matrix(work.at(order * (rows.STRIDE + i * order)), 1, order) for i in range(_SQUARES + 1)
     )
-    lost, sizes = sums.corner(0, 1), sums.corner(0, 2).memory
+    lost, sizes, share = sums.corner(0, 1), sums.corner(0, 2).memory, share_of(n)
     lanes.fill(r, order, _SQUARES * order + 3, lambda _i, _j: zero)  # and all that follows it
 
     for top, z in rows.blocks(work, n):
@@ -80,9 +80,9 @@ def parts(
             total, largest = (Variable(code.zeros(z.column(0).lanes)) for _ in range(2))
             for v in z.vectors():
                 shifted = (z.column(1 + j)[v] - x.get(0, j)) * z.column(0)[v]
-                total.value += shifted
+                total.value += shifted * share
                 largest.value = largest.value.at_least(abs(shifted))
-            rows.accumulate(sums, lost, j, 0, total.value.fold(1).lane(0) / n.to(code.real))
+            rows.accumulate(sums, lost, j, 0, total.value.fold(1).lane(0) / (n.to(code.real) * share))
             sizes[j] = sizes[j].at_least(largest.value.fold(1, Value.at_least).lane(0))
 
     for top, z in rows.blocks(work, n):
@@ -133,5 +133,5 @@ def split(backend: Backend, x: Array, k: Array) -> tuple[Array, Array]:
         columns=integer(columns),
     )
     with HOST.scope():
-        fixed = out[:1] if k is None else launch.dense(backend, k) @ out[1:known] + out[0]
+        fixed = out[:1] if k is None else backend.to_numpy(k) @ out[1:known] + out[0]
     return backend.from_numpy(fixed), backend.from_numpy(out[known:])

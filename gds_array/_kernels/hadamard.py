@@ -4,13 +4,13 @@ Twice H takes (a, b, c, d) to (a + b) + (c - d), (a + b) - (c - d), (c + d) + (a
 A stage does that to entries a stride apart. Strides of 1 and 4 lie within one vector.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 from gds_array._backends.base import Backend
-from gds_array._kernels.code import HALF, SHORT, WORD, Code, Memory, Value, Variable
-from gds_array._kernels.cpu import launch
-from gds_array._kernels.cpu.launch import Job, array, integer
+from gds_array._kernels.code import HALF, SHORT, WORD, Code, Fixed, Memory, Value, Variable
+from gds_array._kernels.job import Job, array, integer
 from gds_array._typing import Array
 
 LANES = 16
@@ -69,7 +69,7 @@ def groups(
     x: Memory,
     group: Value,
     stages: Value,
-    dtype: str,
+    dtype: Fixed[str],
 ) -> None:
     """An item is a group of 4^`stages` entries, or four groups of 4. The scratch memory holds one."""
     source, target, scratch = _Stored(x, dtype), _Stored(out, dtype), _Stored(work, "working")
@@ -107,8 +107,8 @@ def groups(
 
 def transform(backend: Backend, x: Array, group: int, _axis: int) -> Array:
     """For x in the result's dtype, with a multiple of `LANES` entries, and none after the axis."""
-    data, run = launch.dense(backend, x), max(group, LANES)
-    out, stages = launch.empty(backend, data.shape, data.dtype), integer(group.bit_length() // 2)
-    job = Job(backend, data.size // run, run // _ENTRIES_FOR_ONE, run)
+    data, run = backend.dense(x), max(group, LANES)
+    out, stages = backend.buffer(x.shape, backend.result), integer(group.bit_length() // 2)
+    job = Job(backend, math.prod(x.shape) // run, run // _ENTRIES_FOR_ONE, run)
     job.run(groups, out=array(out), x=array(data), group=integer(group), stages=stages, dtype=backend.result)
-    return backend.from_numpy(out)
+    return backend.from_buffer(out)

@@ -5,8 +5,7 @@ import math
 from gds_array._backends.base import Backend
 from gds_array._kernels import draws, lanes
 from gds_array._kernels.code import INDEX, WORD, Code, Memory, Value, Variable
-from gds_array._kernels.cpu import launch
-from gds_array._kernels.cpu.launch import Job, array, integer
+from gds_array._kernels.job import WIDEST_TILE, Job, array, integer, register_lanes
 from gds_array._kernels.lanes import Matrix
 from gds_array._typing import Array
 
@@ -80,8 +79,8 @@ def factors(
 
 def qr(backend: Backend, x: Array) -> tuple[Array, Array]:
     *batch, m, n = x.shape
-    q, r = launch.empty(backend, (*batch, m, min(m, n))), launch.empty(backend, (*batch, min(m, n), n))
-    scratch = (2 * m * n + n) * lanes.REGISTERS * launch.lanes(backend)
-    job = Job(backend, math.prod(batch), m * n, scratch, launch.WIDEST_TILE)
-    job.run(factors, q=array(q), r=array(r), x=array(launch.dense(backend, x)), m=integer(m), n=integer(n))
-    return backend.from_numpy(q), backend.from_numpy(r)
+    q, r = backend.buffer((*batch, m, min(m, n))), backend.buffer((*batch, min(m, n), n))
+    scratch = (2 * m * n + n) * lanes.REGISTERS * register_lanes(backend)
+    job = Job(backend, math.prod(batch), m * n, scratch, WIDEST_TILE)
+    job.run(factors, q=array(q), r=array(r), x=array(backend.dense(x)), m=integer(m), n=integer(n))
+    return backend.from_buffer(q), backend.from_buffer(r)

@@ -5,18 +5,16 @@ columns until all are orthogonal. Their lengths are then the singular values.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from gds_array._backends.base import Backend
 from gds_array._backends.numpy import HOST
 from gds_array._backends.operations import EPS
-from gds_array._core import frames, nearest
+from gds_array._core import frames
 from gds_array._kernels import lanes
-from gds_array._kernels.code import Code, Memory, Value, Variable
-from gds_array._kernels.cpu import launch
-from gds_array._kernels.cpu.launch import array, integer
+from gds_array._kernels.code import Code, Memory, Real, Value, Variable
+from gds_array._kernels.job import array, integer, real
 from gds_array._kernels.lanes import Matrix
 from gds_array._typing import Array
 
@@ -31,7 +29,7 @@ def orthogonalise(x: Matrix, n: Value, wanted: Value, turns: Matrix | None = Non
     """In the lanes `wanted`, turn the columns of x, whose entries are at most 1, and of `turns` alike."""
     code, eps = x.memory.code, _eps(x.memory.code)
     unfinished = Variable(wanted)
-    for _ in code.range(0, _MOST_SWEEPS):
+    for _ in code.repeat(_MOST_SWEEPS):
         with code.when(lanes.in_any(unfinished.value)):
             unfinished.value = wanted ^ wanted
             for p in code.range(0, n):
@@ -80,14 +78,16 @@ def three_errors(
     stop: Value,
     work: Memory,
     *,
-    out: Memory,
+    orthogonality: Memory,
+    rows: Memory,
+    columns: Memory,
     batch: Memory,
-    bound: Memory,
+    bound: Real,
     n: Value,
 ) -> None:
-    """Write the three errors of each matrix as a row of `out`.
+    """Write the three errors of each matrix.
 
-    Unless `bound[0]` is NaN, the first is only sure to lie on the right side of it. That seldom needs an SVD.
+    Unless `bound` is NaN, the first is only sure to lie on the right side of it. That seldom needs an SVD.
     """
     a, residual, found = lanes.squares(work, n, 3)
     for done in code.range(first, stop, a.memory.lanes):
@@ -101,16 +101,61 @@ def three_errors(
                 residual.set(j, i, entry)
         scale = lanes.normalise(residual, n, n)
         lower, upper = _column_lengths(residual, n)
-        is_settled = (scale * lower > bound[0]) | (scale * upper < bound[0])
+        is_settled = (scale * lower > bound) | (scale * upper < bound)
         orthogonalise(residual, n, (upper > 0.0) & (is_settled ^ True))
         found.set(0, 0, scale * _column_lengths(residual, n)[0])
-        lanes.store(found, out, 3, 1, done, stop)
+        for row, out in enumerate((orthogonality, rows, columns)):
+            lanes.store(found.corner(row, 0), out, 1, 1, done, stop)
+
+
+def _complete(u: Matrix, m: Value, spare: Matrix) -> None:
+    """Make u orthogonal. Its columns have length 1 or 0; column 0 of `spare` has their squares before that.
+
+    Jacobi leaves a short column oblique, or with no direction. So each is made orthogonal to all that are
+    sound by then, and if little of it is left, gives way to the unit vector that those cover least.
+    """
+    code, width = u.memory.code, u.memory.lanes
+    is_any_short = Variable(spare.get(0, 0) < _eps(code))
+    for j in code.range(1, m):
+        is_any_short.value |= spare.get(j, 0) < _eps(code)
+
+    def weight(c: Value) -> Value:
+        return code.constant(0.0).where(spare.get(c, 0) < _eps(code), 1.0)
+
+    def project() -> None:
+        """Take the sound columns out of the candidate, in column 1 of `spare`. Twice is enough."""
+        for _ in code.repeat(2):
+            for c in code.range(0, m):
+                dot = lanes.dot(u, c, spare, 1, m) * weight(c)
+                for i in code.range(0, m):
+                    spare.set(i, 1, spare.get(i, 1) - dot * u.get(i, c))
+
+    with code.when(lanes.in_any(is_any_short.value)):
+        for j in code.range(0, m):
+            lanes.fill(spare.corner(0, 1), m, 1, lambda i, _, j=j: u.get(i, j))  # type: ignore[misc]
+            project()
+            is_lost = lanes.dot(spare, 1, spare, 1, m) < 0.25
+            least, row = Variable(code.zeros(width) + 2.0), Variable(code.zeros(width))
+            for i in code.range(0, m):
+                cover = Variable(code.zeros(width))
+                for c in code.range(0, m):
+                    cover.value += u.get(i, c) * u.get(i, c) * weight(c)
+                row.value = i.to(code.real).where(cover.value < least.value, row.value)
+                least.value = least.value.at_most(cover.value)
+            for i in code.range(0, m):
+                unit = code.constant(1.0).where(row.value.equals(i.to(code.real)), 0.0)
+                spare.set(i, 1, unit.where(is_lost, spare.get(i, 1)))
+            project()
+            inverse, is_short = 1.0 / lanes.dot(spare, 1, spare, 1, m).sqrt(), spare.get(j, 0) < _eps(code)
+            for i in code.range(0, m):
+                u.set(i, j, (spare.get(i, 1) * inverse).where(is_short, u.get(i, j)))
+            spare.set(j, 0, code.constant(1.0))
 
 
 def polar_factors(
     code: Code, first: Value, stop: Value, work: Memory, *, out: Memory, batch: Memory, n: Value
 ) -> None:
-    """Write the nearest orthogonal g.d.s. matrices. One whose block is nearly singular is left as NaN."""
+    """Write the nearest orthogonal g.d.s. matrices."""
     (x, v, spare), m = lanes.squares(work, n, 3), n - 1
     for done in code.range(first, stop, x.memory.lanes):
         lanes.load(x, batch, n, n, done, stop)
@@ -121,9 +166,11 @@ def polar_factors(
         orthogonalise(x, m, scale > 0.0, v)  # now the block is x v', and x is u diag(s)
         for j in code.range(0, m):
             square = lanes.dot(x, j, x, j, m)
-            inverse = (1.0 / square.sqrt()).where(square > _eps(code), float("nan"))
+            inverse = (1.0 / square.sqrt()).where(square > _eps(code) ** 4, 0.0)
+            spare.set(j, 0, square)
             for i in code.range(0, m):
                 x.set(i, j, x.get(i, j) * inverse)
+        _complete(x, m, spare)
         lanes.fill(spare, m, m, lambda i, j: lanes.inner(x, i, v.transposed, j, m))
         # `polar.polish`: q + q (I - q'q) / 2
         lanes.fill(v, m, m, lambda i, j: lanes.identity_entry(code, i, j) - lanes.dot(spare, i, spare, j, m))
@@ -178,46 +225,39 @@ def fixed_matrices(
         lanes.store(a, out, n, n, done, stop)
 
 
-def _errors(backend: Backend, a: Array, bound: float) -> Array:
-    """(..., 3)."""
-    out, batch = np.empty((*a.shape[:-2], 3), backend.working), array(launch.dense(backend, a))
-    limit, n = array(np.array(bound, backend.working)), integer(a.shape[-1])
-    lanes.job(backend, a.shape).run(three_errors, out=array(out), batch=batch, bound=limit, n=n)
-    return out
+def _errors(backend: Backend, a: Array, bound: float) -> list[Array]:
+    found, batch = [backend.buffer(a.shape[:-2]) for _ in range(3)], array(backend.dense(a))
+    spectral, rows, columns = map(array, found)
+    job, n = lanes.job(backend, a.shape), integer(a.shape[-1])
+    job.run(
+        three_errors, orthogonality=spectral, rows=rows, columns=columns, batch=batch, bound=real(bound), n=n
+    )
+    return found
 
 
 def errors(backend: Backend, a: Array) -> tuple[Array, ...]:
-    found = _errors(backend, a, math.nan)
-    return tuple(backend.from_numpy(found[..., i].copy()) for i in range(3))
+    return tuple(map(backend.from_buffer, _errors(backend, a, math.nan)))
 
 
 def errors_within(backend: Backend, a: Array, bound: float) -> Array:
-    is_within = _errors(backend, a, bound) <= bound
-    verdicts = is_within[..., 0] & is_within[..., 1] & is_within[..., 2]
-    return verdicts if backend.library == "numpy" else backend.from_numpy(np.asarray(verdicts))
-
-
-def _mended(
-    backend: Backend, out: Array, batch: Array, portable: Callable[..., Array], *others: Array
-) -> Array:
-    """Jacobi gives no direction for a singular value of zero, so the portable code finishes those."""
-    is_left = np.isnan(out[..., 0, 0])
-    if is_left.any():
-        host = HOST.using(backend.working)
-        with host.scope():
-            out[is_left] = portable(host, batch[is_left], *others, differentiable=False)
-    return backend.from_numpy(out)
+    orthogonality, rows, columns = _errors(backend, a, bound)
+    return backend.from_buffer((orthogonality <= bound) & (rows <= bound) & (columns <= bound))
 
 
 def nearest_orthogonal(backend: Backend, a: Array) -> Array:
-    out, batch = launch.empty(backend, a.shape), launch.dense(backend, a)
-    lanes.job(backend, a.shape).run(polar_factors, out=array(out), batch=array(batch), n=integer(a.shape[-1]))
-    return _mended(backend, out, batch, nearest.orthogonal)
+    out, batch = backend.buffer(a.shape), array(backend.dense(a))
+    lanes.job(backend, a.shape).run(polar_factors, out=array(out), batch=batch, n=integer(a.shape[-1]))
+    return backend.from_buffer(out)
 
 
 def fixing(backend: Backend, a: Array, k: Array) -> Array:
-    out, batch, design = launch.empty(backend, a.shape), launch.dense(backend, a), launch.dense(backend, k)
-    n, p = map(integer, design.shape)
-    job = lanes.job(backend, a.shape)
-    job.run(fixed_matrices, out=array(out), batch=array(batch), design=array(design), n=n, p=p)
-    return _mended(backend, out, batch, frames.fixing, design)
+    out, batch, design = backend.buffer(a.shape), array(backend.dense(a)), array(backend.dense(k))
+    job, (n, p) = lanes.job(backend, a.shape), map(integer, k.shape)
+    job.run(fixed_matrices, out=array(out), batch=batch, design=design, n=n, p=p)
+    found = backend.to_numpy(out)
+    is_left = np.isnan(found[..., 0, 0])
+    if is_left.any():  # Jacobi gives no direction for a singular value of zero
+        host, left = HOST.using(backend.working), backend.to_numpy(a)[is_left]
+        with host.scope():
+            found[is_left] = frames.fixing(host, left, backend.to_numpy(k), differentiable=False)
+    return backend.from_buffer(out)

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 from gds_array._backends.base import Backend
 from gds_array._kernels.code import Code, Memory, Operand, Value, Variable
-from gds_array._kernels.cpu import launch
-from gds_array._kernels.cpu.launch import Job
+from gds_array._kernels.job import WIDEST_TILE, Job, register_lanes
 from gds_array._typing import Shape
 
 REGISTERS = 2  # per value, so that two chains of arithmetic overlap
@@ -118,7 +117,8 @@ def normalise(x: Matrix, rows: Operand, columns: Operand) -> Value:
 
 def in_any(condition: Value) -> Value:
     """Whether a condition holds in some lane."""
-    return condition.fold(1, operator.or_).lane(0)
+    padded = [lane % condition.lanes for lane in range(1 << (condition.lanes - 1).bit_length())]
+    return condition.pick(padded).fold(1, operator.or_).lane(0)
 
 
 def _change_columns(out: Matrix, x: Matrix, n: Value, columns: Value, *, lift: bool) -> None:
@@ -151,5 +151,5 @@ def spread(x: Matrix, n: Value, spare: Matrix) -> None:
 def job(backend: Backend, shape: Shape) -> Job:
     """For an emitter that works in `squares`, on a batch of this shape."""
     n = shape[-1]
-    scratch = _MOST_SQUARES * n * n * REGISTERS * launch.lanes(backend)
-    return Job(backend, math.prod(shape[:-2]), n * n, scratch, launch.WIDEST_TILE)
+    scratch = _MOST_SQUARES * n * n * REGISTERS * register_lanes(backend)
+    return Job(backend, math.prod(shape[:-2]), n * n, scratch, WIDEST_TILE)

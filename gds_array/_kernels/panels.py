@@ -8,11 +8,11 @@ lengths top + 1 to top + 8, eight reals to a row.
 from typing import NamedTuple
 
 from gds_array._backends.base import Backend
-from gds_array._core.sequence import PANEL_GRAIN
+from gds_array._core.sequence import PANEL_GRAIN, Panel
 from gds_array._core.stream import Words
 from gds_array._kernels import draws
 from gds_array._kernels.code import WORD, Code, Memory, Value, Variable
-from gds_array._kernels.cpu.launch import Job, array, integer
+from gds_array._kernels.job import Job, array, integer
 from gds_array._typing import Array
 
 PANEL = PANEL_GRAIN
@@ -163,8 +163,7 @@ def for_blas(
             target.at((longest - 1 - i) * width)[0] = v[i].pick(backwards)
 
 
-def fill(backend: Backend, out: Array, source: draws.Source) -> None:
-    """Write a `sequence.Panel` to each of `out`, (count, longest + 1, width)."""
-    count, rows, width = out.shape
+def fill(backend: Backend, out: Array, count: int, source: draws.Source, item: Panel) -> None:
+    rows, width = item.shape()
     job = Job(backend, count * width // PANEL, rows * PANEL, rows * PANEL)
     job.run(for_blas, out=array(out), source=source, longest=integer(rows - 1), width=integer(width))

@@ -10,9 +10,8 @@ import numpy as np
 
 from gds_array import _tuning
 from gds_array._backends.base import Backend
-from gds_array._kernels.code import Code, Memory, Operand, Value, Variable
-from gds_array._kernels.cpu import launch
-from gds_array._kernels.cpu.launch import Job, array, integer
+from gds_array._kernels.code import INDEX, WORD, Code, Memory, Operand, Value, Variable
+from gds_array._kernels.job import Job, array, integer
 from gds_array._kernels.lanes import Matrix
 from gds_array._typing import Array, Shape
 
@@ -38,6 +37,14 @@ class Tables(NamedTuple):
         return Matrix.dense(self.out.at(copy * self.n * self.columns), self.n, self.out_row_step)
 
 
+def share_of(n: Value) -> Value:
+    """A power of two up to 1 / n. A sum of n terms times this has the plain one's digits, and is in range."""
+    code = n.code
+    integer, fraction_bits = (INDEX, 52) if code.itemsize == 8 else (WORD, 23)
+    share: Value = (1.0 / n.to(code.real)).view(integer) >> fraction_bits << fraction_bits
+    return share.view(code.real)
+
+
 def copy_table(code: Code, source: Matrix, target: Matrix, rows: Value, columns: Value) -> None:
     by_rows = source.column_step.equals(1) & target.column_step.equals(1)
     whole = (columns // code.lanes).where(by_rows, 0)  # vectors in a row
@@ -59,14 +66,14 @@ def _centre(
     code: Code, source: Matrix, block: Memory, means: Memory, n: Value, first: Operand, stop: Value
 ) -> None:
     """Centre the strips of contiguous rows from column `first` to `stop`, into `block`."""
-    strip = _TILE_REGISTERS * code.lanes
+    strip, share = _TILE_REGISTERS * code.lanes, share_of(n)
     for column in code.range(first, stop, strip):
         top, total = source.memory.at(column, strip)[0], Variable(code.zeros(strip))
         for i in code.range(0, n):
             shifted = source.memory.at(i * source.row_step + column, strip)[0] - top
             _strip(code, block, i, column)[0] = shifted
-            total.value += shifted
-        mean = total.value * (1.0 / n.to(code.real))
+            total.value += shifted * share
+        mean = total.value * (1.0 / n.to(code.real) / share)
         for i in code.range(0, n):
             _strip(code, block, i, column)[0] -= mean
         _strip(code, means, 0, column)[0] = mean + top
@@ -148,14 +155,18 @@ class Layout:
             data, self._moved, axis = np.moveaxis(data, axis, 0), (len(size), len(size) + axis), 0
         is_transposed = data.ndim == 2 and data.flags.fnc  # as a DataFrame's values are
         table = data if is_transposed else np.ascontiguousarray(data)
-        self.out = launch.empty(backend, size + data.shape)
+        self.out = backend.buffer(size + data.shape)
         steps = self.columns if is_transposed == (axis > 0) else 1, 1 if axis > 0 else self.columns
         self.tables = Tables(array(table), array(self.out), *map(integer, (*steps, self.n, self.columns)))
 
     def copies(self) -> Array:
         """(*size, *x.shape)."""
-        out = self.out if self._moved is None else np.ascontiguousarray(np.moveaxis(self.out, *self._moved))
-        return self.backend.from_numpy(out)
+        if self._moved is None:
+            return self.backend.from_buffer(self.out)
+        moved = np.moveaxis(self.backend.to_numpy(self.out), *self._moved)
+        out = self.backend.buffer(moved.shape)
+        self.backend.to_numpy(out)[...] = moved
+        return self.backend.from_buffer(out)
 
 
 def multiply(backend: Backend, a: Array, x: Array, axis: int) -> Array:
@@ -164,6 +175,6 @@ def multiply(backend: Backend, a: Array, x: Array, axis: int) -> Array:
     n, columns = layout.n, layout.columns
     scratch = (1 + n + n) * BLOCK  # the means, the centred block and the product
     Job(backend, count * -(-columns // BLOCK), n * min(columns, BLOCK), scratch).run(
-        products, tables=layout.tables, matrices=array(launch.dense(backend, a)), count=integer(count)
+        products, tables=layout.tables, matrices=array(backend.dense(a)), count=integer(count)
     )
     return layout.copies()

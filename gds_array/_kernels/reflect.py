@@ -9,15 +9,16 @@ import math
 from gds_array import _tuning
 from gds_array._arguments.keys import Stretch
 from gds_array._backends.base import Backend
-from gds_array._kernels import draws, panels, small
+from gds_array._kernels import draws, lanes, panels, small
 from gds_array._kernels.code import Code, Memory, Value, Variable
-from gds_array._kernels.cpu import launch, threads
-from gds_array._kernels.cpu.launch import Job, integer
+from gds_array._kernels.cpu import threads
+from gds_array._kernels.job import WIDEST_TILE, Job, integer, register_lanes
 from gds_array._kernels.lanes import Matrix
 from gds_array._kernels.product import Layout, Tables, copy_table
 from gds_array._typing import Array
 
 FEWEST_ROWS = small.SIDE
+_HUGE, _ROOM = 2.0**100, 2.0**28  # their product is the end of float32's range
 _GROUP = 16  # terms that are summed apart, which keeps a long sum accurate
 
 
@@ -31,25 +32,33 @@ def _sum(y: Memory, m: Value) -> Value:
     return total.value
 
 
-def _to_coordinates(y: Memory, n: Value) -> Value:
-    """Replace n rows by their m coordinates, and return their mean. A constant gives exact zeros."""
+def _to_coordinates(y: Memory, n: Value) -> tuple[Value, Value]:
+    """Replace n rows by their m coordinates. Return their mean, and the power of two that they are over.
+
+    That is 1 unless sums and products with reflectors could overflow. A constant gives exact zeros.
+    """
     code, m, size = y.code, n - 1, n.to(y.code.real)
-    origin = y[m]
+    origin, largest = y[m], Variable(code.zeros(y.lanes))
     for i in code.range(0, m):
         y[i] -= origin
-    total = _sum(y, m)
+        largest.value = largest.value.at_least(abs(y[i]))
+    is_huge = largest.value > _HUGE
+    with code.when(lanes.in_any(is_huge)):
+        for i in code.range(0, m):
+            y[i] = (y[i] * (1 / _ROOM)).where(is_huge, y[i])
+    total, unit = _sum(y, m), code.constant(_ROOM).where(is_huge, 1.0)
     shift = total / (size + size.sqrt())
     for i in code.range(0, m):
         y[i] = shift - y[i]
-    return origin + total / size
+    return origin + total / size * unit, unit
 
 
-def _from_coordinates(y: Memory, n: Value, total: Value, mean: Value) -> None:
+def _from_coordinates(y: Memory, n: Value, total: Value, mean: Value, unit: Value) -> None:
     code, m, size = y.code, n - 1, n.to(y.code.real)
     shift = total / (size + size.sqrt())
     for i in code.range(0, m):
-        y[i] = (shift - y[i]) + mean
-    y[m] = total / size.sqrt() + mean
+        y[i] = (shift - y[i]) * unit + mean
+    y[m] = total / size.sqrt() * unit + mean
 
 
 def lane_copies(
@@ -65,10 +74,10 @@ def lane_copies(
         for j in code.range(0, columns):
             for i in code.range(0, n):
                 y[m - i] = table.get(i, j)
-            mean = _to_coordinates(y, n)
+            mean, unit = _to_coordinates(y, n)
             for i in code.range(0, m):
                 y[i] *= space.signs[i]
-            _from_coordinates(y, n, space.reflect(1, m, space.dot_with_shortest()), mean)
+            _from_coordinates(y, n, space.reflect(1, m, space.dot_with_shortest()), mean, unit)
             for i in code.range(0, n):
                 space.result[space.size - 1 - i * copy.row_step - j * copy.column_step] = y[m - i]
         space.store(target, stop - done)
@@ -94,8 +103,8 @@ def strip_copies(
     share = (columns + (parts * width - 1)) // (parts * width) * width
 
     def strip(left: Value) -> Memory:
-        """The n rows of the part's strip from column `left` on, and then their means."""
-        return work.at(left * (n + 1), width)
+        """The n rows of the part's strip from column `left` on, and then their means and units."""
+        return work.at(left * (n + 2), width)
 
     def upside_down(left: Value) -> Matrix:
         return Matrix(strip(left).at(m * width, 0), code.index(-width), code.index(1))
@@ -111,7 +120,7 @@ def strip_copies(
                 for i in code.range(0, n):
                     y[i] = code.constant(0.0)
             copy_table(code, table.corner(0, left), upside_down(left), n, used)
-            y[n] = _to_coordinates(y, n)
+            y[n], y[n + 1] = _to_coordinates(y, n)
         for step in code.range(0, ((m + at_once - 1) // at_once).where(own > 0, 0)):
             reflectors = panels.Panels(strip(share), m, step * at_once, ((step + 1) * at_once).at_most(m))
             reflectors.draw(words, zero)
@@ -121,14 +130,14 @@ def strip_copies(
                 reflectors.reflect(strip(left), reflectors.first)
         for left in code.range(0, own, width):
             y = strip(left)
-            _from_coordinates(y, n, _sum(y, m), y[n])
+            _from_coordinates(y, n, _sum(y, m), y[n], y[n + 1])
             copy_table(code, upside_down(left), target.corner(0, left), n, (own - left).at_most(width))
 
 
 def by_lanes(backend: Backend, x: Array, axis: int, stretch: Stretch) -> Array:
     layout, source = Layout(backend, x, axis, stretch.size), draws.source_of(*stretch.numbers())
-    n, scratch = layout.n, small.workspace(layout.n, launch.lanes(backend))
-    Job(backend, math.prod(stretch.size), n * n, scratch, launch.WIDEST_TILE).run(
+    n, scratch = layout.n, small.workspace(layout.n, register_lanes(backend))
+    Job(backend, math.prod(stretch.size), n * n, scratch, WIDEST_TILE).run(
         lane_copies, tables=layout.tables, source=source
     )
     return layout.copies()
@@ -140,8 +149,8 @@ def by_strips(backend: Backend, x: Array, axis: int, stretch: Stretch) -> Array:
     work = n * n * (1 + columns // _tuning.COLUMNS_FOR_A_DRAW)  # of a copy, in entries of a small matrix
     parts = threads.parts(backend, count, work)
     at_once = (min(n, _tuning.REFLECTOR_ENTRIES // n) // panels.PANEL + 1) * panels.PANEL
-    padded_share = -(-columns // parts) + panels.WIDEST_STRIP * launch.lanes(backend)
-    Job(backend, count * parts, work, (n + 1) * padded_share + panels.workspace(n, at_once)).run(
+    padded_share = -(-columns // parts) + panels.WIDEST_STRIP * register_lanes(backend)
+    Job(backend, count * parts, work, (n + 2) * padded_share + panels.workspace(n, at_once)).run(
         strip_copies, tables=layout.tables, source=source, parts=integer(parts), at_once=integer(at_once)
     )
     return layout.copies()

@@ -7,8 +7,7 @@ import numpy as np
 
 from gds_array._backends.base import Backend
 from gds_array._kernels.code import Memory, Operand, Value, Variable
-from gds_array._kernels.cpu import launch
-from gds_array._kernels.cpu.launch import array, integer
+from gds_array._kernels.job import array, integer
 from gds_array._kernels.lanes import Matrix
 from gds_array._typing import Array
 
@@ -96,5 +95,5 @@ class Design(NamedTuple):
 
 def design_of(backend: Backend, n: int, k: Array) -> tuple[Design, int]:
     """For K or None; and `known`."""
-    columns = np.empty((n, 0), backend.working) if k is None else launch.dense(backend, k)
+    columns = np.empty((n, 0), backend.working) if k is None else backend.dense(k)
     return Design(array(columns), integer(n), integer(1 + columns.shape[1])), 1 + columns.shape[1]

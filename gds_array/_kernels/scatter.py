@@ -10,10 +10,10 @@ import numpy as np
 
 from gds_array._arguments.keys import Stretch
 from gds_array._backends.base import Backend
+from gds_array._core.sequence import Normals
 from gds_array._kernels import draws, lanes, rows
-from gds_array._kernels.code import Code, Memory, Operand, Value, Variable
-from gds_array._kernels.cpu import launch
-from gds_array._kernels.cpu.launch import Job, array, integer
+from gds_array._kernels.code import Code, Memory, Operand, Real, Value, Variable
+from gds_array._kernels.job import Job, array, integer, real
 from gds_array._kernels.lanes import Matrix
 from gds_array._typing import Array
 
@@ -52,15 +52,24 @@ def copies(
     design: rows.Design,
     rank: Value,
     columns: Value,
+    sets: Value,
+    gain: Real,
 ) -> None:
-    """Write copies `first` to `stop`. The normals are (count, n, rank), and may be `out` itself."""
+    """Write copies `first` to `stop`. The normals are (count, n, rank), and may be `out` itself.
+
+    The copies take turns over so many `sets` of T and `fixed`, which then has one row in each.
+    """
     _, n, known = design
-    order, k, stays = known + rank, design.k, Matrix(fixed, fixed_row_step, 1)
+    order, k = known + rank, design.k
     r, lost, weights = (
         Matrix(work.at((order + 1) * rows.STRIDE + i * order * order), 1, order) for i in range(3)
     )
     for copy in code.range(first, stop):
         g = Matrix(normals.at(copy * n * rank), rank, 1)
+        stays, own_t = (
+            Matrix(fixed.at(copy % sets * columns), fixed_row_step, 1),
+            t.at(copy % sets * rank * columns),
+        )
         result = Matrix(out.at(copy * n * columns), columns, 1)
         lanes.fill(r, order, 2 * order, lambda _i, _j: code.constant(0.0))  # and `lost`
         for top, z in rows.blocks(work, n):
@@ -71,7 +80,7 @@ def copies(
         _cholesky(r, n, known, order)
         for j in code.range(0, columns):
             for i in code.range(order - 1, -1, -1):
-                wanted = t[(i - known).at_least(0) * columns + j].where(i > known - 1, 0.0)
+                wanted = own_t[(i - known).at_least(0) * columns + j].where(i > known - 1, 0.0)
                 weights.set(i, j, _less_dot(wanted, r.transposed, i, weights, j, i + 1, order) / r.get(i, i))
         for top, z in rows.blocks(work, n):
             with code.when(n > rows.ROWS):  # or else the block is still there
@@ -82,27 +91,31 @@ def copies(
                     total = Variable(code.zeros(product.lanes))
                     for i in code.range(0, order):
                         total.value += z.column(i)[v] * weights.get(i, j)
-                    product[v] = total.value + stays.get(0, j).where(is_flat, 0.0)
+                    product[v] = total.value * gain + stays.get(0, j).where(is_flat, 0.0)
                 for i in code.range(0, code.index(0).where(is_flat, z.rows)):
                     product.at(0, 0)[i] += stays.get(top + i, j)
                 rows.copy(result.corner(top, j), z.entries.corner(0, order), z.rows, 1)
 
 
-def tall_copies(backend: Backend, stretch: Stretch, n: int, fixed: Array, t: Array, k: Array) -> Array:
-    count, (rank, columns) = math.prod(stretch.size), t.shape
+def tall_copies(
+    backend: Backend, stretch: Stretch, n: int, fixed: Array, t: Array, k: Array, gain: float
+) -> Array:
+    count, (*batch, rank, columns) = math.prod(stretch.size), t.shape
     design, known = rows.design_of(backend, n, k)
-    out, order = launch.empty(backend, (count, n, columns)), known + rank
+    out, order = backend.buffer((count, n, columns)), known + rank
     normals = out if rank == columns else np.empty((count, n, rank), backend.working)
-    draws.fill(backend, normals.reshape(count, n * rank), draws.source_of(*stretch.numbers()))
+    draws.fill(backend, normals, count, draws.source_of(*stretch.numbers()), Normals(n * rank))
     Job(backend, count, n * columns, (order + 1) * rows.STRIDE + order * (2 * order + columns)).run(
         copies,
         out=array(out),
         normals=array(normals),
-        fixed=array(launch.dense(backend, fixed)),
-        fixed_row_step=integer(columns if fixed.shape[0] > 1 else 0),
-        t=array(launch.dense(backend, t)),
+        fixed=array(backend.dense(fixed)),
+        fixed_row_step=integer(columns if fixed.shape[-2] > 1 else 0),
+        t=array(backend.dense(t)),
         design=design,
         rank=integer(rank),
         columns=integer(columns),
+        sets=integer(math.prod(batch)),
+        gain=real(gain),
     )
-    return backend.from_numpy(out)
+    return backend.from_buffer(out)

@@ -7,11 +7,11 @@ and leaves the columns after k alone.
 from typing import NamedTuple
 
 from gds_array._backends.base import Backend
+from gds_array._core.sequence import Matrices
 from gds_array._core.stream import Words
 from gds_array._kernels import draws
 from gds_array._kernels.code import WORD, Code, Memory, Operand, Value, Variable
-from gds_array._kernels.cpu import launch
-from gds_array._kernels.cpu.launch import Job, array, integer
+from gds_array._kernels.job import WIDEST_TILE, Job, array, integer, register_lanes
 from gds_array._typing import Array
 
 SIDE = 4  # lanes are transposed in squares of this side
@@ -186,8 +186,7 @@ def matrices(
         space.store(target, stop - done)
 
 
-def fill(backend: Backend, out: Array, source: draws.Source, det: int) -> None:
-    """Write a uniform matrix to each of `out`, (count, n, n)."""
-    count, n, _ = out.shape
-    job = Job(backend, count, n * n, workspace(n, launch.lanes(backend)), launch.WIDEST_TILE)
+def fill(backend: Backend, out: Array, count: int, source: draws.Source, item: Matrices) -> None:
+    n, det = item
+    job = Job(backend, count, n * n, workspace(n, register_lanes(backend)), WIDEST_TILE)
     job.run(matrices, out=array(out), source=source, n=integer(n), det=integer(det))

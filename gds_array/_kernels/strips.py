@@ -7,10 +7,11 @@ counted from the end: its entry (i, j) lands at (m - i, m - j).
 """
 
 from gds_array._backends.base import Backend
+from gds_array._core.sequence import Matrices
 from gds_array._kernels import draws, panels
 from gds_array._kernels.code import WORD, Code, Memory, Operand, Value, Variable
-from gds_array._kernels.cpu import launch, threads
-from gds_array._kernels.cpu.launch import Job, array, integer
+from gds_array._kernels.cpu import threads
+from gds_array._kernels.job import Job, array, integer, register_lanes
 from gds_array._kernels.panels import PANEL
 from gds_array._typing import Array
 
@@ -111,11 +112,11 @@ def finish(code: Code, first: Value, stop: Value, work: Memory, *, out: Memory, 
     _lift_rows(code, out, n, first, stop)
 
 
-def fill(backend: Backend, out: Array, source: draws.Source, det: int) -> None:
-    """As `small.fill`. Matrices that are too few to keep the threads busy are shared among them."""
-    count, n, _ = out.shape
+def fill(backend: Backend, out: Array, count: int, source: draws.Source, item: Matrices) -> None:
+    """Matrices that are too few to keep the threads busy are shared among them."""
+    n, det = item
     parts, a, order = threads.parts(backend, count, n * n), array(out), integer(n)
-    Job(backend, count * parts, n * n, workspace(n, launch.lanes(backend))).run(
+    Job(backend, count * parts, n * n, workspace(n, register_lanes(backend))).run(
         matrices, out=a, source=source, n=order, det=integer(det), parts=integer(parts)
     )
     if parts > 1:

@@ -7,7 +7,7 @@ import os
 import warnings
 from typing import NamedTuple
 
-_NEEDS = {"cpu": "numba", "cuda": "cuda.bindings.driver"}
+_NEEDS = {"cpu": "llvmlite.binding", "cuda": "cuda.bindings.driver"}
 
 
 class Target(NamedTuple):
@@ -32,12 +32,12 @@ def find(device: str) -> Target | None:
         return None
     try:
         importlib.import_module(_NEEDS[device])
-    except ImportError as error:
+    except (ImportError, OSError) as error:
         message = f"gds_array uses its portable path, since {_NEEDS[device]} fails to import: {error}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         return None
     if device == "cuda":
         return Target(device)
-    from gds_array._kernels.cpu import compiler
+    from gds_array._kernels.cpu import loader
 
-    return Target(device, compiler.REGISTER_BYTES, compiler.HAS_FLOAT16)
+    return Target(device, loader.REGISTER_BYTES, loader.HAS_FLOAT16)

@@ -6,8 +6,7 @@ The gradient in v_j is tau_j S_j v_j, where S_j = P_j' S P_j follows from the on
 from gds_array._backends.base import Backend
 from gds_array._kernels import lanes
 from gds_array._kernels.code import Code, Memory, Value, Variable
-from gds_array._kernels.cpu import launch
-from gds_array._kernels.cpu.launch import array, integer
+from gds_array._kernels.job import array, integer
 from gds_array._kernels.lanes import Matrix
 from gds_array._typing import Array
 
@@ -98,13 +97,13 @@ def gradients(
 
 
 def rotation(backend: Backend, x: Array) -> Array:
-    out, batch = launch.empty(backend, x.shape), array(launch.dense(backend, x))
+    out, batch = backend.buffer(x.shape), array(backend.dense(x))
     lanes.job(backend, x.shape).run(rotations, out=array(out), batch=batch, n=integer(x.shape[-1]))
-    return backend.from_numpy(out)
+    return backend.from_buffer(out)
 
 
 def gradient(backend: Backend, x: Array, slopes: Array) -> Array:
-    out, batch, seen = launch.empty(backend, x.shape), *(array(launch.dense(backend, y)) for y in (x, slopes))
+    out, batch, seen = backend.buffer(x.shape), *(array(backend.dense(y)) for y in (x, slopes))
     job, n = lanes.job(backend, x.shape), integer(x.shape[-1])
     job.run(gradients, out=array(out), batch=batch, slopes=seen, n=n)
-    return backend.from_numpy(out)
+    return backend.from_buffer(out)

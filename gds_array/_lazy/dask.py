@@ -90,7 +90,8 @@ def _as_lazy(name: str, operand: Operand, value: Any) -> Array:
     if library != "dask":
         raise TypeError(f"{name} must come from Dask or NumPy beside a Dask array, got an array of {library}")
     if not isinstance(value._meta, np.ndarray | np.generic):
-        raise TypeError(f"{name} must have NumPy chunks, got chunks of {type(value._meta).__name__}")
+        remedy = "; make them dense by map_blocks" * hasattr(value._meta, "todense")
+        raise TypeError(f"{name} must have NumPy chunks, got chunks of {type(value._meta).__name__}{remedy}")
     if math.isnan(sum(value.shape)):
         raise ValueError(
             f"{name} must have known chunk sizes, got shape {value.shape}; call compute_chunk_sizes()"
@@ -136,7 +137,7 @@ def _batch_chunk(
 def _matrixwise(function: Function, declared: dict[str, Operand], arrays: dict[str, Array]) -> Any:
     """`function` on each chunk of the batch. Chunks that split a matrix are joined."""
     batches = {name: operands.batch_axes(name, declared[name], array.shape) for name, array in arrays.items()}
-    batch = operands.broadcast(batches)
+    batch = operands.broadcast(HOST, batches)
     # A call on an empty batch checks shapes and dtypes now, and shows the form of the result.
     empty = {name: np.empty((0, *a.shape[len(batches[name]) :]), a.dtype) for name, a in arrays.items()}
     form = function(*[empty.get(name) for name in declared])
@@ -169,12 +170,28 @@ def _slab(function: Function, name: str, kernels: bool, *chunks: Array, block_in
         return function(*chunks)
 
 
+def _dtype(function: Function, arrays: list[Array]) -> Any:
+    """A call on no data checks the arguments' dtypes now."""
+    return function(*[None if x is None else _meta(x.ndim, x.dtype) for x in arrays]).dtype
+
+
+def _wholes(arrays: list[Array]) -> list[Any]:
+    return [None if x is None else x.rechunk(-1).to_delayed().item() for x in arrays]
+
+
+def _as_task(function: Function, kernels: bool, *arrays: Array) -> Array:
+    with _task(kernels, {}):
+        return function(*arrays)
+
+
+def on_whole_arrays(function: Function, arrays: list[Array], shape: Shape) -> Array:
+    arguments = function, gate.kernels_enabled(), *_wholes(arrays)
+    return one_chunk(_as_task, arguments, shape, _dtype(function, arrays))
+
+
 def map_chunks(function: Function, name: str, x: Array, others: list[Array], size: Shape) -> Array:
     """`function(chunk, *others)` on each chunk of `x`, adding leading axes `size`."""
-    # A call on no data checks the dtypes now.
-    nothing = [None if other is None else _meta(other.ndim, other.dtype) for other in others]
-    dtype = function(_meta(x.ndim, x.dtype), *nothing).dtype
-    wholes = [None if other is None else other.rechunk(-1).to_delayed().item() for other in others]
+    dtype, wholes = _dtype(function, [x, *others]), _wholes(others)
     task = functools.partial(_slab, function, name, gate.kernels_enabled())
     chunks = (*((length,) for length in size), *x.chunks)
     new_axes = list(range(len(size))) or None

@@ -13,7 +13,8 @@ import numpy as np
 from gds_array._arguments.keys import Stretch
 from gds_array._arguments.operands import Operand
 from gds_array._backends.base import Backend
-from gds_array._backends.jax import Jax, Placement, is_untransformed
+from gds_array._backends.jax import Jax, Placement
+from gds_array._backends.jax_private import Tracer, is_untransformed
 from gds_array._core.sequence import Matrices
 from gds_array._steps import draw
 from gds_array._typing import Array, Shape
@@ -69,19 +70,22 @@ def random_matrices(backend: Backend, stretch: Stretch, item: Matrices, max_angl
         return function(key, start, max_angle or 0.0)
 
 
-def _result_spec(declared: dict[str, Operand], values: tuple[Any, ...], leading: int) -> Any:
-    """Batch axes stay sharded as they were. Without any, the first argument's do, after `leading`."""
-    batch: list[Any] = []
+def _result_spec(declared: dict[str, Operand], values: tuple[Any, ...], size: Shape | None) -> Any:
+    """Batch axes stay sharded as they were, after any `size`. Without a batch, the first argument's do."""
+    leading, batch, specs = [None] * len(size or ()), list[Any](), []
     for operand, value in zip(declared.values(), values, strict=True):
         spec = jax.typeof(value).sharding.spec if isinstance(value, jax.Array) else ()
-        own = [*spec, *[None] * np.ndim(value)][: max(0, np.ndim(value) - (operand.rank or 0))]
+        specs.append([*spec, *[None] * np.ndim(value)][: np.ndim(value)])
         if operand.rank is None:
-            return jax.sharding.PartitionSpec(*[None] * leading, *own)
+            return jax.sharding.PartitionSpec(*leading, *specs[0])
+        own = specs[-1][: max(0, np.ndim(value) - operand.rank)]
         batch = [None] * (len(own) - len(batch)) + batch
         for axis, name in enumerate(own, len(batch) - len(own)):  # batch axes broadcast from the right
             if batch[axis] is None and name not in batch:
                 batch[axis] = name
-    return jax.sharding.PartitionSpec(*batch)
+    # Samples have rows, and then the variables of the first argument.
+    variables = [None, name] if size is not None and specs[0] and (name := specs[0][-1]) not in batch else []
+    return jax.sharding.PartitionSpec(*leading, *batch, *variables)
 
 
 def on_auto_axes(
@@ -97,12 +101,12 @@ def on_auto_axes(
     """
     mesh = backend.explicit_mesh
     arrays = {i: value for i, value in enumerate(values) if isinstance(value, jax.Array)}
-    array_options = {name: value for name, value in options.items() if isinstance(value, jax.core.Tracer)}
+    array_options = {name: value for name, value in options.items() if isinstance(value, Tracer)}
 
     def inside(arrays: dict[int, Array], array_options: dict[str, Array]) -> Any:
         return function(*[arrays.get(i, value) for i, value in enumerate(values)], **options | array_options)
 
-    spec = _result_spec(declared, values, len(options.get("size", ())))
+    spec = _result_spec(declared, values, options.get("size"))
     # Operations that run at once need the devices, and not only the mesh's shape.
     needs_devices = isinstance(mesh, jax.sharding.Mesh) and is_untransformed()
     with jax.set_mesh(mesh) if needs_devices else contextlib.nullcontext():

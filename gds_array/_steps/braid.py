@@ -14,7 +14,7 @@ from gds_array._typing import Array
 def residual_norm(backend: Backend, a: Array, n: int, probes: Stretch | None) -> Array:
     """Exact if `probes` is None, and else an estimate from their Gaussian vectors."""
     total = n**3 if probes is None else math.prod(probes.size)
-    step = max(1, _tuning.RESIDUAL_ENTRIES // (n**3 * max(1, math.prod(a.shape[:-2]))))
+    step = max(1, _tuning.RESIDUAL_ENTRIES // (n**3 * max(1, backend.count(a.shape[:-2]))))
     if probes is None:
         step = min(step, max(n * n, tiles.entries(backend) // n**3))  # wider steps would only leave the cache
     a, scale = backend.run(kronecker.power_of_two_scale, a)  # keeps the cubes in range

@@ -1,30 +1,37 @@
 """Draws from a seed's sequence. Where a kernel cannot be called directly, an operator may stand for it."""
 
 import math
+import operator
 from typing import Literal, TypeAlias
 
+from gds_array import _tuning
 from gds_array._arguments.keys import Stretch
 from gds_array._backends.base import Backend
+from gds_array._backends.numpy import HOST
 from gds_array._core import planes
-from gds_array._core.sequence import Item, Matrices, Normals
+from gds_array._core.sequence import Item, Matrices, Normals, Panel
 from gds_array._kernels.targets import Target
 from gds_array._steps import draw_eager, gate
-from gds_array._typing import Array
+from gds_array._typing import Array, Index, Seed
 
-#: An operator is one opaque node of a graph. Its body is `draw_eager`, with a route of its own.
-Route: TypeAlias = Literal["torch operator", "JAX operator"] | draw_eager.Route
+#: An operator is one opaque node of a graph. Its body is `draw_eager`, with a route of its own. A constant
+#: is drawn while the graph is traced, which then needs nothing of ours to be exported or cached.
+Route: TypeAlias = Literal["constant", "torch operator", "JAX operator"] | draw_eager.Route
+#: What a stretch is made of: numbers alone; numbers, of which a graph may vary some; or some array.
+Made: TypeAlias = Literal["constants", "numbers", "arrays"]
 
 
 def route(
-    backend: Backend, target: Target | None, item: Item, count: int, *, is_on_host: bool, takes_operator: bool
+    backend: Backend, target: Target | None, item: Item, count: int, made_of: Made, *, takes_operator: bool
 ) -> Route:
-    """`is_on_host` says that the key and the positions are numbers, and not arrays."""
-    if backend.mode == "eager" and is_on_host:
+    if backend.mode == "eager" and made_of != "arrays":
         return draw_eager.route(backend, target, item, count)
+    is_traced = backend.mode == "traced"
+    if is_traced and made_of == "constants" and count * math.prod(item.shape()) <= _tuning.CONSTANT_DRAW:
+        return "constant"
     if takes_operator and backend.library == "torch":
         # torch.compile would take minutes over the portable code, and torch.vmap cannot run it.
-        needs_operator = backend.mode == "traced" or not is_on_host
-        if needs_operator or target is not None:
+        if is_traced or made_of == "arrays" or target is not None:
             return "torch operator"
     elif takes_operator and count < draw_eager.MOST_OFFSETS:
         has_kernel = draw_eager.route(backend, target, item, count) in draw_eager.CPU_KERNELS
@@ -33,16 +40,42 @@ def route(
     return draw_eager.route(backend, None, item, count)
 
 
+_KINDS = Matrices, Normals, Panel
+
+
+def _on_host(dtype: str, kind: int, key: int, start: int, count: int, *fields: int) -> Array:
+    host, item = HOST.using(dtype), _KINDS[kind](*fields)
+    stretch = Stretch(Seed(key), Index(start), (count,))
+    return draw_eager.follow(draw_eager.choose(host, item, count), host, item, stretch)
+
+
+def _constant(backend: Backend, item: Item, stretch: Stretch) -> Array:
+    """torch.compile can pass only plain numbers to a function that it runs."""
+    numbers = [operator.index(number) for number in (*stretch.numbers(), math.prod(stretch.size), *item)]
+    kind = 0 if isinstance(item, Matrices) else 1 if isinstance(item, Normals) else 2
+    with backend.scope():
+        drawn = backend.constant(_on_host, backend.working, kind, *numbers)
+        return backend.cast(backend.xp.reshape(drawn, (*stretch.size, *item.shape())), backend.result)
+
+
 def items(backend: Backend, item: Item, stretch: Stretch) -> Array:
     """Those of a stretch, in shape `(*stretch.size, *item.shape())` and the result's dtype."""
-    is_on_host, count = stretch.is_on_host(), math.prod(stretch.size)
-    is_direct = is_on_host and backend.mode == "eager"
-    if is_direct:
-        target = draw_eager.trusted_target(backend, item)
-    else:  # torch.compile cannot ask the gate, and its graphs need not
+    made_of: Made = "numbers" if stretch.is_on_host() else "arrays"
+    if made_of == "numbers" and backend.mode == "eager":
+        target, takes_operator = draw_eager.trusted_target(backend, item), False
+    else:
+        # torch.compile cannot ask the gate, and its graphs need not.
         target = None if backend.traces_host_code else gate.installed(backend)
-    takes_operator = not is_direct and stretch.offsets is None and backend.takes_operator(*stretch[:2])
-    way = route(backend, target, item, count, is_on_host=is_on_host, takes_operator=takes_operator)
+        takes_operator = stretch.offsets is None and backend.takes_operator(
+            stretch.key, stretch.start, *stretch.size
+        )
+        if made_of == "numbers" and all(
+            backend.known(n) is not None for n in (*stretch[:2], *stretch.size, *item)
+        ):
+            made_of = "constants"
+    way = route(backend, target, item, backend.count(stretch.size), made_of, takes_operator=takes_operator)
+    if way == "constant":
+        return _constant(backend, item, stretch)
     if way == "torch operator":
         from gds_array._steps import draw_torch
 

@@ -11,7 +11,6 @@ from gds_array._core import haar, stream
 from gds_array._core.sequence import PANEL_GRAIN, Item, Matrices, Normals, Panel
 from gds_array._core.stream import Words
 from gds_array._kernels import draws, panels, small, strips
-from gds_array._kernels.cpu import launch
 from gds_array._kernels.targets import Target
 from gds_array._steps import gate, tiles
 from gds_array._typing import Array, Key, Shape, Start
@@ -77,7 +76,7 @@ def choose(backend: Backend, item: Item, count: int) -> Route:
 
 def follow(way: Route, backend: Backend, item: Item, stretch: Stretch) -> Array:
     if way in CPU_KERNELS:
-        items = backend.from_numpy(in_numpy(way, backend, item, stretch))
+        items = backend.from_buffer(in_buffer(way, backend, item, stretch))
         if backend.result == backend.working:
             return items
         with backend.scope():
@@ -89,7 +88,7 @@ def follow(way: Route, backend: Backend, item: Item, stretch: Stretch) -> Array:
             return backend.cast(launch.draw(backend, item, stretch), backend.result)
         if way == "kernel and products":
             return _by_products(backend, item, stretch)
-        count = math.prod(stretch.size)
+        count = backend.count(stretch.size)
         if stretch.offsets is None and count >= MOST_OFFSETS:
             raise ValueError(
                 f"size must be below 2**31 on the portable path, got {count}; continue with start="
@@ -101,18 +100,20 @@ def follow(way: Route, backend: Backend, item: Item, stretch: Stretch) -> Array:
 # The CPU kernels.
 
 
-def fill(way: Route, backend: Backend, item: Item, out: Array, source: draws.Source) -> None:
-    """Write (count, *item.shape()), a NumPy array."""
+def fill(way: Route, backend: Backend, item: Item, out: Array, count: int, source: draws.Source) -> None:
+    """Write so many items to a buffer."""
     if isinstance(item, Matrices):
-        (small.fill if way == "lanes kernel" else strips.fill)(backend, out, source, item.det)
+        (small.fill if way == "lanes kernel" else strips.fill)(backend, out, count, source, item)
+    elif isinstance(item, Normals):
+        draws.fill(backend, out, count, source, item)
     else:
-        (draws.fill if isinstance(item, Normals) else panels.fill)(backend, out, source)
+        panels.fill(backend, out, count, source, item)
 
 
-def in_numpy(way: Route, backend: Backend, item: Item, stretch: Stretch) -> Array:
+def in_buffer(way: Route, backend: Backend, item: Item, stretch: Stretch) -> Array:
     shape = item.shape()
-    out = launch.empty(backend, stretch.size + shape)
-    fill(way, backend, item, out.reshape(-1, *shape), draws.source_of(*stretch.numbers()))
+    out = backend.buffer(stretch.size + shape)
+    fill(way, backend, item, out, math.prod(stretch.size), draws.source_of(*stretch.numbers()))
     return out
 
 

@@ -12,11 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.buffer_callback import buffer_callback
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
 from gds_array._arguments.keys import Stretch
+from gds_array._backends import jax_private
 from gds_array._backends.base import Backend
 from gds_array._backends.jax import Jax, Placement
 from gds_array._backends.numpy import HOST
@@ -27,7 +25,7 @@ from gds_array._steps import draw_eager
 from gds_array._typing import Array, Shape
 
 # From (stretches, 4), the words of each one's key and start, to (stretches, count, *item.shape()).
-_draw_p = Primitive("gds_array_draw")
+_draw_p = jax_private.Primitive("gds_array_draw")
 
 
 class _Request(NamedTuple):
@@ -39,7 +37,7 @@ class _Request(NamedTuple):
 
 def _abstract(words: Any, *, request: _Request) -> Any:
     item, length, dtype = request
-    return jax.core.ShapedArray((words.shape[0], length, *item.shape()), np.dtype(dtype))
+    return jax_private.ShapedArray((words.shape[0], length, *item.shape()), np.dtype(dtype))
 
 
 @functools.partial(jax.jit, static_argnames="request")
@@ -73,12 +71,12 @@ def _by_kernel(way: draw_eager.Route, backend: Backend, words: Array, request: _
             source = draws.source_of(key_high << 32 | key_low, high << 32 | low)
         else:
             source = draws.source_of(subkeys=numbers.ctypes.data)
-        draw_eager.fill(way, host, item, np.asarray(out), source)
+        draw_eager.fill(way, host, item, np.asarray(out), stretches * count, source)
 
     if stretches == 1:  # the kernel finds these subkeys faster than XLA does
-        return buffer_callback(fill, result)(words)
+        return jax_private.buffer_callback(fill, result)(words)
     subkeys = jnp.pad(_subkeys(backend, words, count), ((0, draws.SPARE_SUBKEYS), (0, 0)))
-    return buffer_callback(fill, result)(subkeys)
+    return jax_private.buffer_callback(fill, result)(subkeys)
 
 
 def _by_portable_code(way: draw_eager.Route, backend: Backend, words: Array, request: _Request) -> Array:
@@ -86,25 +84,26 @@ def _by_portable_code(way: draw_eager.Route, backend: Backend, words: Array, req
 
 
 def _lower(context: Any, words: Any, *, request: _Request) -> Any:
-    module = context.module_context
-    backend = Jax(jnp, Placement(None, module.platforms[0]), "traced", request.dtype)
-    is_alone = getattr(module.axis_context, "num_devices", None) == 1
-    has_host = tuple(module.platforms) == ("cpu",) and is_alone and not module.lowering_parameters.for_export
-    count = context.avals_in[0].shape[0] * request.length
-    way = draw_eager.route(backend, targets.find("cpu") if has_host else None, request.item, count)
+    platform, has_host = jax_private.lowering_target(context)
+    backend = Jax(jnp, Placement(None, platform), "traced", request.dtype)
 
     def function(words: Array) -> Array:
+        target, count = (
+            targets.find("cpu") if has_host else None,
+            backend.count((words.shape[0], request.length)),
+        )
+        way = draw_eager.route(backend, target, request.item, count)
         with backend.scope():
             drawn = (_by_kernel if has_host else _by_portable_code)(way, backend, words, request)
-        return drawn.reshape(context.avals_out[0].shape)
+        return drawn.reshape(_abstract(words, request=request).shape)
 
-    return mlir.lower_fun(function, multiple_results=False)(context, words)
+    return jax_private.lower_fun(function, multiple_results=False)(context, words)
 
 
 _draw_p.def_abstract_eval(_abstract)
 _draw_p.def_impl(_at_once)
-batching.primitive_batchers[_draw_p] = _mapped
-mlir.register_lowering(_draw_p, _lower)
+jax_private.batchers[_draw_p] = _mapped
+jax_private.register_lowering(_draw_p, _lower)
 
 
 def _draw(backend: Backend, key: Array, start: Array, *, item: Item, size: Shape) -> Array:

@@ -1,7 +1,6 @@
 """Householder QR of (..., m, n)."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Literal, TypeAlias
 
@@ -57,4 +56,4 @@ _TWINS: dict[Route, Callable[[Backend, Array], tuple[Array, Array]]] = {
 
 def factors(backend: Backend, x: Array) -> tuple[Array, Array]:
     *batch, m, n = x.shape
-    return _TWINS[route(backend, gate.on_cpu(backend, x), math.prod(batch), m, n)](backend, x)
+    return _TWINS[route(backend, gate.on_cpu(backend, x), backend.count(tuple(batch)), m, n)](backend, x)

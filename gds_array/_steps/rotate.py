@@ -70,7 +70,8 @@ def copies(backend: Backend, x: Array, axis: int, k: Array, stretch: Stretch, is
     """(*stretch.size, *x.shape), for an x with entries. `k` is K, or None."""
     n, kept = x.shape[axis], 0 if k is None else k.shape[1]
     target = gate.on_cpu(backend, x, k) if stretch.is_on_host() else None
-    method, design = route(target, n, math.prod(x.shape) // n, kept, math.prod(stretch.size), is_tall=is_tall)
+    columns = backend.count(x.shape[:axis] + x.shape[axis + 1 :])
+    method, design = route(target, n, columns, kept, backend.count(stretch.size), is_tall=is_tall)
     if k is None and method in _KERNELS:  # these take the array as it lies
         return _KERNELS[method](backend, x, axis, stretch)
     table = backend.run(assembly.as_table, x, axis=axis)
@@ -86,7 +87,7 @@ def copies(backend: Backend, x: Array, axis: int, k: Array, stretch: Stretch, is
 def _by_product_kernel(backend: Backend, x: Array, axis: int, stretch: Stretch) -> Array:
     item = Matrices(x.shape[axis])
     way = draw_eager.choose(backend, item, math.prod(stretch.size))
-    return product.multiply(backend, draw_eager.in_numpy(way, backend, item, stretch), x, axis)
+    return product.multiply(backend, draw_eager.follow(way, backend, item, stretch), x, axis)
 
 
 _KERNELS: dict[Method, Callable[[Backend, Array, int, Stretch], Array]] = {
@@ -102,19 +103,14 @@ _KERNELS: dict[Method, Callable[[Backend, Array, int, Stretch], Array]] = {
 def _tall(backend: Backend, table: Array, k: Array, stretch: Stretch, *, by_kernel: bool) -> Array:
     n = int(table.shape[0])  # a tracer may give something else, which a draw cannot take
     if by_kernel:
-        return scatter.tall_copies(backend, stretch, n, *factor.split(backend, table, k), k)
+        return scatter.tall_copies(backend, stretch, n, *factor.split(backend, table, k), k, 1.0)
     differentiable = backend.needs_derivative(table) or (k is not None and backend.needs_derivative(k))
     fixed, t = backend.run(frames.factor, table, k, differentiable=differentiable, by_blocks=backend.on_cpu)
-    return tall_copies(backend, stretch, n, fixed, t, k)
-
-
-def tall_copies(backend: Backend, stretch: Stretch, n: int, fixed: Array, t: Array, k: Array) -> Array:
-    """`frames.scatter`, on the normals of a stretch."""
     rank = int(t.shape[0])
 
     def copies_of(part: Stretch) -> Array:
         normals = backend.xp.reshape(draw.items(backend, Normals(n * rank), part), (-1, n, rank))
-        return backend.run(frames.scatter, normals, fixed, t, k)
+        return backend.run(frames.scatter, normals, fixed, t, k, 1.0)
 
     return tiles.in_parts(backend, copies_of, stretch, n * rank)
 
@@ -148,7 +144,7 @@ def _dense(way: Route, backend: Backend, table: Array, k: Array, stretch: Stretc
         return backend.run(_multiply, a, table)
 
     # With as many columns as rows, the matrices take no more room than the result.
-    return tiles.in_parts(backend, copies_of, stretch, 0 if table.shape[1] >= n else n * n)
+    return tiles.in_parts(backend, copies_of, stretch, 0 if backend.count(table.shape[1:]) >= n else n * n)
 
 
 def _multiply(backend: Backend, a: Array, table: Array) -> Array:
@@ -157,7 +153,7 @@ def _multiply(backend: Backend, a: Array, table: Array) -> Array:
 
 
 def _by_panels(backend: Backend, table: Array, stretch: Stretch) -> Array:
-    n, (y, means) = int(table.shape[0]), backend.run(frames.to_coordinates, table)
+    n, (y, units, means) = int(table.shape[0]), backend.run(frames.to_coordinates, table)
     grains = -(-(n - 1) // PANEL_GRAIN)
     width = -(-grains // reflectors.most_panels(backend)) * PANEL_GRAIN
     longest_first = [Panel(length, min(width, length)) for length in range(grains * PANEL_GRAIN, 0, -width)]
@@ -166,6 +162,6 @@ def _by_panels(backend: Backend, table: Array, stretch: Stretch) -> Array:
         tail = None
         for panel in reversed(longest_first):
             tail = backend.run(frames.reflect, draw.items(backend, panel, part), y, tail)
-        return backend.run(frames.from_coordinates, tail, means)
+        return backend.run(frames.from_coordinates, tail, units, means)
 
     return tiles.in_parts(backend, copies_of, stretch, n * (table.shape[1] + width))

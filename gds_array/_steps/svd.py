@@ -20,7 +20,7 @@ def route(backend: Backend, target: Target | None, count: int, n: int) -> Route:
 
 
 def _choose(backend: Backend, a: Array) -> Route:
-    return route(backend, gate.on_cpu(backend, a), math.prod(a.shape[:-2]), a.shape[-1])
+    return route(backend, gate.on_cpu(backend, a), backend.count(a.shape[:-2]), a.shape[-1])
 
 
 def errors(backend: Backend, a: Array) -> tuple[Array, ...]:

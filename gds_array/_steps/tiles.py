@@ -29,12 +29,17 @@ def tiled(
     return backend.map_slices(function, x, -(-x.shape[axis] // (tiles // 2)), axis)
 
 
-def in_parts(backend: Backend, copies_of: Callable[[Stretch], Array], stretch: Stretch, held: int) -> Array:
-    """The copies of a stretch, along one axis, in parts that bound the entries `held` for each meanwhile."""
+def in_parts(
+    backend: Backend, copies_of: Callable[[Stretch], Array], stretch: Stretch, held: int, grain: int = 1
+) -> Array:
+    """The copies of a stretch, along one axis, in parts that bound the entries `held` for each meanwhile.
+
+    A part has a multiple of `grain` copies.
+    """
     count = math.prod(stretch.size)
     if backend.mode == "traced" or not isinstance(stretch.start, int):
         return copies_of(stretch.part(0, count))
-    step = max(1, _tuning.COPY_TILES * entries(backend) // max(1, held))
+    step = max(1, _tuning.COPY_TILES * entries(backend) // max(1, held * grain)) * grain
     first = copies_of(stretch.part(0, min(step, count)))
     if count <= step:
         return first

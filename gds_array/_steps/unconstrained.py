@@ -1,7 +1,6 @@
 """The trainable map from (..., n, n), and its gradient."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Literal, TypeAlias
 
@@ -44,7 +43,7 @@ def rotation(backend: Backend, x: Array) -> Array:
     # If only a backward pass follows x, we supply that pass, and may treat x as plain.
     awaits_backward = backend.mode == "eager" and backend.is_plain(x) and backend.needs_derivative(x)
     target = gate.on_cpu(backend) if awaits_backward else gate.on_cpu(backend, x)
-    way = route(backend, target, math.prod(x.shape[:-2]), x.shape[-1])
+    way = route(backend, target, backend.count(x.shape[:-2]), x.shape[-1])
     # On a CPU, autograd through the entrywise form beats the formula's products of tiny matrices.
     autograd_is_faster = way == "identity" or (way == "entrywise" and backend.on_cpu)
     if awaits_backward and not autograd_is_faster:
@@ -54,5 +53,5 @@ def rotation(backend: Backend, x: Array) -> Array:
 
 def _gradient(backend: Backend, x: Array, slopes: Array) -> Array:
     """The portable formula can be differentiated again, and mapped."""
-    way = route(backend, gate.on_cpu(backend, x, slopes), math.prod(x.shape[:-2]), x.shape[-1])
+    way = route(backend, gate.on_cpu(backend, x, slopes), backend.count(x.shape[:-2]), x.shape[-1])
     return (kernel.gradient if way == "kernel" else unconstrained.gradient)(backend, x, slopes)

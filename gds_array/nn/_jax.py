@@ -10,6 +10,7 @@ from jax import Array
 
 from gds_array._api.entry import UNCHECKED
 from gds_array._api.sampling import random_orthogonal
+from gds_array._arguments import host, wrappers
 from gds_array._typing import DType
 from gds_array.nn import _mixing
 
@@ -73,6 +74,11 @@ def init_mixer(n: int, features: int | None = None, *, dtype: DType = None) -> d
     return {name: jnp.zeros(shape, dtype) for name, shape in _mixing.shapes(n, features).items()}
 
 
+def _as_jax(name: str, value: Any) -> Any:
+    value = wrappers.opened(name, value)
+    return value if value is None or isinstance(value, Array) else jnp.asarray(host.to_numpy(name, value))
+
+
 def apply_mixer(params: Mapping[str, Array], x: Array, *, axis: int = -2) -> Array:
     """Mix the streams of `x`, keeping their mean and their norm.
 
@@ -93,6 +99,7 @@ def apply_mixer(params: Mapping[str, Array], x: Array, *, axis: int = -2) -> Arr
         raise TypeError(
             f"params must be a dict with a 'weight', as from init_mixer, got {type(params).__name__}"
         )
-    weight, projection = jax.tree.map(jnp.asarray, (params["weight"], params.get("projection")))
-    mixed: Array = _mixing.mix(UNCHECKED, jnp.asarray(x), weight, projection, axis=_mixing.checked_axis(axis))
+    arrays = {"x": x, "weight": params["weight"], "projection": params.get("projection")}
+    x, weight, projection = (_as_jax(name, value) for name, value in arrays.items())
+    mixed: Array = _mixing.mix(UNCHECKED, x, weight, projection, axis=_mixing.checked_axis(axis))
     return mixed

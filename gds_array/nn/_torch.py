@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from gds_array._api.entry import UNCHECKED
 from gds_array._api.rotation import rotate
 from gds_array._arguments import scalars
-from gds_array._backends import torch_modes
+from gds_array._backends import torch_modes, torch_private
 from gds_array._backends.torch_modes import SeedTensor
 from gds_array._typing import Device
 from gds_array.nn import _mixing
@@ -126,8 +126,8 @@ class RandomRotation(nn.Module):
             return seed
         # The tensor stays, since `functional_call` may have lent it. Its memory is new, since an earlier
         # `state_dict` or a spawned worker shares the old; and of a kind that a checkpoint can fill.
-        state = torch_modes.unwrapped(self.state)
-        with torch._C._DisableFuncTorch(), torch.inference_mode(False):
+        state = torch_private.unwrapped(self.state)
+        with torch_private.without_transforms(), torch.inference_mode(False):
             if state.is_inference():
                 self.state = state + _STRIDE
             else:

@@ -22,6 +22,7 @@ from gds_array._typing import Shape
 from gds_array.nn import _mixing
 
 M = TypeVar("M", bound=nn.Module)
+_CONVOLUTIONS = nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d
 
 
 def _is_sharded(tensor: Tensor) -> bool:
@@ -187,7 +188,7 @@ def orthogonal_gds(module: M, name: str = "weight") -> M:
     weight = getattr(module, name, None)
     if not isinstance(weight, Tensor):
         raise ValueError(f"name must be a parameter or buffer of {type(module).__name__}, got {name!r}")
-    groups = module.groups if isinstance(module, nn.modules.conv._ConvNd) else None
+    groups = module.groups if isinstance(module, _CONVOLUTIONS) else None
     shape = _matrix_shape(name, tuple(weight.shape), groups)
     if not weight.is_floating_point():
         raise TypeError(f"{name} must have a real floating dtype, got {weight.dtype}")

@@ -4,6 +4,8 @@ import contextlib
 import itertools
 import math
 import os
+import queue
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -13,6 +15,7 @@ from gds_array._backends import machine
 from gds_array._backends.base import Backend
 
 _VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_DISMISSAL_SECONDS = 0.1  # a helper that is busy for another thread is not waited for longer
 
 _only_one: ContextVar[bool] = ContextVar("only_one", default=False)
 
@@ -66,26 +69,90 @@ def _tasks(count: int, entries: int, grain: int, threads: int) -> list[tuple[int
     return [task for turn in itertools.zip_longest(*regions) for task in turn if task]
 
 
-def share(backend: Backend, new_worker: Callable[[], Worker], count: int, entries: int, grain: int) -> None:
-    """Threads live for one call only, so there is no pool for a fork to break."""
-    threads = min(count, count * entries // _tuning.WORTH_A_THREAD, _allowed(backend))
-    pending = _tasks(count, entries, grain, threads)[::-1]
+class _Work:
+    """The tasks of one call, which its own thread and any helpers take in turn."""
 
-    def serve(worker: Worker) -> None:
+    def __init__(self, new_worker: Callable[[], Worker], tasks: list[tuple[int, int]]) -> None:
+        self.new_worker: Callable[[], Worker] | None = new_worker
+        self.pending = tasks[::-1]
+        #: A lock for each helper that has joined, which it holds until it leaves.
+        self.joined: list[threading.Lock] = []
+        self.failure: BaseException | None = None
+
+    def serve(self) -> None:
+        new_worker = self.new_worker
+        if new_worker is None:
+            return
+        worker = new_worker()
         while True:
             try:
-                first, stop = pending.pop()
+                first, stop = self.pending.pop()
             except IndexError:
                 return
             worker(first, stop)
 
-    helpers = [threading.Thread(target=serve, args=(new_worker(),)) for _ in range(threads - 1)]
+    def help(self) -> None:
+        lock = threading.Lock()
+        with lock:
+            self.joined.append(lock)
+            try:
+                self.serve()
+            except BaseException as failure:  # noqa: BLE001 - the caller raises it
+                self.failure = failure
+
+    def close(self) -> None:
+        """Wait for the tasks that have begun. A helper that comes later finds nothing, and holds no array."""
+        self.pending.clear()
+        self.new_worker = None
+        for lock in self.joined:
+            with lock:
+                pass
+
+
+class _Pool:
+    """Helpers that sleep between calls. They are daemons, and no call depends on their coming."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.invitations: queue.SimpleQueue[_Work | None] = queue.SimpleQueue()
+        self.helpers: list[threading.Thread] = []
+
+    def _wait(self) -> None:
+        while (work := self.invitations.get()) is not None:
+            work.help()
+
+    def invite(self, work: _Work, count: int) -> None:
+        with self.lock:
+            with contextlib.suppress(RuntimeError):  # the system has no more threads, or Python is exiting
+                while len(self.helpers) < count and not sys.is_finalizing():
+                    helper = threading.Thread(target=self._wait, name="gds_array", daemon=True)
+                    helper.start()
+                    self.helpers.append(helper)
+            for _ in self.helpers[:count]:
+                self.invitations.put(work)
+
+    def dismiss(self) -> None:
+        """Before a fork, which Python warns against in a process that has other threads."""
+        with self.lock:
+            helpers, self.helpers = self.helpers, []
+            for _ in helpers:
+                self.invitations.put(None)
+            for helper in helpers:
+                helper.join(_DISMISSAL_SECONDS)
+
+
+_pool = _Pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_pool.dismiss, after_in_child=_pool.__init__)  # type: ignore[misc]
+
+
+def share(backend: Backend, new_worker: Callable[[], Worker], count: int, entries: int, grain: int) -> None:
+    threads = min(count, count * entries // _tuning.WORTH_A_THREAD, _allowed(backend))
+    work = _Work(new_worker, _tasks(count, entries, grain, threads))
     try:
-        for helper in helpers:
-            helper.start()
-        serve(new_worker())
+        _pool.invite(work, threads - 1)
+        work.serve()
     finally:
-        pending.clear()
-        for helper in helpers:
-            if helper.is_alive():
-                helper.join()
+        work.close()
+    if work.failure is not None:
+        raise work.failure

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import importlib.resources
 import math
+import re
 import threading
 import warnings
 
@@ -54,7 +55,7 @@ def _kernel(index: int, dtype: str, n: int | None) -> driver.Kernel:
 
 def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
     # The array is allocated on this stream, so its memory is not reused before the kernel ends.
-    out, address, current_stream = backend.cuda_buffer((*stretch.size, *item.shape()))
+    out, (index, current_stream) = backend.buffer((*stretch.size, *item.shape())), backend.cuda_stream()
     count, (key, start) = math.prod(stretch.size), stretch.numbers()
     if isinstance(item, Matrices):
         n, option, pieces = item.n, item.det, count
@@ -63,13 +64,13 @@ def draw(backend: Backend, item: Item, stretch: Stretch) -> Array:
     if pieces:
         team, group = _layout(n)
         arguments = {  # in the order of the kernels' parameters
-            "out": ctypes.c_void_p(address),
+            "out": ctypes.c_void_p(backend.address(out)),
             "seed": ctypes.c_uint64(key),
             "start": ctypes.c_uint64(start),
             "count": ctypes.c_uint64(count),
             "det or length": ctypes.c_int64(option),
         }
-        kernel = _kernel(backend.cuda_index(), backend.working, n)
+        kernel = _kernel(index, backend.working, n)
         kernel.launch(-(-pieces // group), group * team, current_stream, list(arguments.values()))
     return out
 
@@ -91,7 +92,9 @@ def _fault(backend: Backend, n: int | None) -> str | None:
     for item in items:
         try:
             found = backend.to_numpy(draw(backend, item, Stretch(_TRIAL_KEY, _TRIAL_START, (count,))))
-        except Exception as failure:  # noqa: BLE001 - the compiler and the driver fail in many ways
+        except Exception as failure:
+            if isinstance(failure, MemoryError) or "outofmemory" in re.sub("[ _]", "", repr(failure).lower()):
+                raise MemoryError from failure
             return f"{type(failure).__name__}: {failure}"
         error = np.abs(found - _expected(backend.working, item, count)).max()
         if not error <= _TRIAL_ROUNDINGS * backend.eps:
@@ -102,14 +105,17 @@ def _fault(backend: Backend, n: int | None) -> str | None:
 def is_trusted(backend: Backend, item: Item) -> bool:
     """Whether the kernel gave the portable path's results on its first use for this device, dtype and n."""
     n = item.n if isinstance(item, Matrices) else None
-    case = device, dtype, _ = backend.cuda_index(), backend.working, n
+    case = device, dtype, _ = backend.cuda_stream()[0], backend.working, n
     if case in _verdicts:
         return _verdicts[case]
     if backend.is_capturing():
         return False  # the trial waits for the device, which would spoil the graph
     with _lock, backend.scope():
         if case not in _verdicts:
-            fault = _fault(backend, n)
+            try:
+                fault = _fault(backend, n)
+            except MemoryError:  # which may pass, so the next call tries again
+                return False
             _verdicts[case] = fault is None
             if fault:
                 what = "normals" if n is None else f"n={n}"

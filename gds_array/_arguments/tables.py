@@ -1,0 +1,146 @@
+"""Reads the tables of pandas, polars and Arrow column by column, since their own conversions guess.
+
+Those turn dates and categories into numbers, missing values into NaN, and long integers into floats.
+"""
+
+import numbers
+import sys
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from gds_array._arguments.wrappers import package
+from gds_array._typing import Array
+
+DATES = "convert dates and durations to numbers, such as by .astype('int64')"
+_REMEDIES = {
+    "categories": "encode categories by pandas.get_dummies, or by .astype(float) if they are quantities",
+    "dates": DATES,
+    "other": "encode or drop text and dates",
+}
+_OTHER_REMEDIES = {
+    **_REMEDIES,
+    "categories": "encode categories as dummies, or cast them if they are quantities",
+    "dates": "convert dates and durations to numbers, by a cast to integers",
+}
+
+
+class _Column(NamedTuple):
+    dtype: Any
+    holds: Literal["numbers", "categories", "dates", "other"]
+    #: For each row. Plain NaN is left to the check that values are finite, which can be switched off.
+    missing: Array
+    values: Callable[[], Array]
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Number | np.bool_)
+
+
+def without_offset(column: Array) -> Array:
+    """A column of integers less its smallest, exactly. Any other column is left as it is."""
+    if column.dtype.kind in "iu" and column.size:
+        return column.astype(np.uint64) - column.min(keepdims=True).astype(np.uint64)  # both wrap alike
+    if column.dtype.kind == "O" and column.size and all(isinstance(v, numbers.Integral) for v in column):
+        least = int(column.min())
+        return np.array([float(int(value) - least) for value in column])
+    return column
+
+
+def _of_pandas(column: Any) -> _Column:
+    dtype = getattr(column.dtype, "subtype", column.dtype) if "Sparse" in str(column.dtype) else column.dtype
+    missing, is_numeric = np.asarray(column.isna()), dtype.kind in "biufc"
+    holds: Any = "dates" if dtype.kind in "mM" else "other"
+    if str(dtype).startswith(("category", "dictionary")):
+        holds = "categories"
+    elif is_numeric or all(is_number(value) for value in column[~missing]):
+        holds = "numbers"
+    has_nan = isinstance(dtype, np.dtype) and dtype.kind in "fc"
+    wanted = getattr(dtype, "numpy_dtype", dtype) if is_numeric else object
+    return _Column(column.dtype, holds, missing & (not has_nan), lambda: np.asarray(column, wanted))
+
+
+def _of_polars(column: Any) -> _Column:
+    dtype, missing = column.dtype, column.is_null().to_numpy()
+    if type(dtype).__name__ == "Array" and not missing.any():  # a further axis
+        inner = _of_polars(column.arr.explode())
+        return inner._replace(missing=inner.missing.reshape(-1, dtype.size).any(1), values=column.to_numpy)
+    kind = type(dtype).__name__
+    holds: Any = (
+        "categories" if kind in ("Categorical", "Enum") else "dates" if dtype.is_temporal() else "other"
+    )
+    if dtype.is_numeric() or kind in ("Boolean", "Null", "Object", "Array"):
+        holds = "numbers"
+    is_too_long = kind.endswith("Int128")
+    return _Column(
+        dtype,
+        holds,
+        missing,
+        (lambda: np.array(column.to_list(), object)) if is_too_long else column.to_numpy,
+    )
+
+
+def _of_arrow(column: Any) -> _Column:
+    types, dtype = sys.modules["pyarrow"].types, column.type
+    holds: Any = (
+        "categories" if types.is_dictionary(dtype) else "dates" if types.is_temporal(dtype) else "other"
+    )
+    tests = types.is_integer, types.is_floating, types.is_boolean, types.is_decimal, types.is_null
+    holds = "numbers" if any(test(dtype) for test in tests) else holds
+    return _Column(dtype, holds, np.asarray(column.is_null()), lambda: np.asarray(column))
+
+
+def _reader(value: Any) -> Callable[[Any], _Column] | None:
+    kind = type(value)
+    if hasattr(kind, "isna") and hasattr(kind, "to_numpy"):  # also an index, or a bare extension array
+        return _of_pandas
+    if hasattr(kind, "is_null") or hasattr(kind, "columns"):
+        return {"polars": _of_polars, "pyarrow": _of_arrow}.get(package(value))
+    return None
+
+
+def is_table(value: Any) -> bool:
+    """Or one column."""
+    return _reader(value) is not None
+
+
+def _values(name: str, label: Any, column: Any) -> Array:
+    read = _reader(column)
+    assert read is not None
+    dtype, holds, missing, values = read(column)
+    which = "values" if label in (None, "") else f"column {label!r}"
+    if holds != "numbers":
+        remedy = (_REMEDIES if read is _of_pandas else _OTHER_REMEDIES)[holds]
+        raise TypeError(f"{name} must hold numbers, got {which} of dtype {dtype}; {remedy}")
+    if missing.any():
+        raise ValueError(
+            f"{name} must have no missing values, got one in {which}, row {int(missing.argmax())}"
+        )
+    return values()
+
+
+def to_numpy(name: str, table: Any, shiftable: bool) -> Array:
+    read = _reader(table)
+    if not hasattr(type(table), "columns"):
+        if getattr(table, "nlevels", 1) > 1:
+            raise TypeError(f"{name} must hold numbers, got a MultiIndex; pass its to_frame()")
+        return _values(name, getattr(table, "name", None), table)
+    if read is _of_pandas:
+        if all(isinstance(dtype, np.dtype) and dtype.kind == "f" for dtype in set(table.dtypes)):
+            return table.to_numpy(None if table.shape[1] else float)
+        labelled = table.items()
+    elif read is _of_polars:
+        labelled = zip(table.columns, table.get_columns(), strict=True)
+    else:
+        labelled = zip(table.column_names, table.columns, strict=True)
+    columns = [_values(name, label, column) for label, column in labelled]
+    if not columns:
+        return np.empty(table.shape)
+    if all(column.dtype.kind == "i" for column in columns):
+        return np.stack(columns).swapaxes(0, 1)
+    common = np.result_type(*columns)  # before any shift, which widens
+    if shiftable:
+        columns = [without_offset(column) for column in columns]
+    whole = np.stack(columns).swapaxes(0, 1).astype(common if common.kind in "fcO" else float)
+    return whole[:, 0] if whole.ndim > 2 and len(columns) == 1 else whole

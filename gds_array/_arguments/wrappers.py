@@ -1,0 +1,94 @@
+"""Takes an array out of what wraps it, where NumPy's conversion would lose some of its meaning."""
+
+from typing import Any
+
+import numpy as np
+
+from gds_array._backends import registry
+from gds_array._backends.base import Backend
+from gds_array._typing import Array
+
+#: The methods by which sparse arrays become dense.
+_DENSE = ("toarray", "todense")
+
+
+def package(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def where(mask: Array) -> str:
+    return f" at index {tuple(np.argwhere(mask)[0].tolist())}" if mask.ndim else ""
+
+
+def require_unmasked(name: str, mask: Array) -> None:
+    if mask.any():
+        raise ValueError(f"{name} must have no masked entries, got one{where(mask)}")
+
+
+def _require_own_mask_clear(name: str, value: Any) -> None:
+    """For any array that carries a `mask` of its shape. NetCDF4's is only a switch."""
+    mask, shape = getattr(value, "mask", None), getattr(value, "shape", None)
+    if shape is not None and getattr(mask, "shape", None) == shape:
+        require_unmasked(name, np.asarray(mask, bool))
+
+
+def loaded(value: Any) -> Any:
+    """A lazy table, computed: it has no chunks to keep, and its labels and dtypes need a look."""
+    if registry.is_own_array(value):
+        return value
+    if hasattr(type(value), "to_native"):  # narwhals
+        value = value.to_native()
+    if hasattr(type(value), "npartitions") and hasattr(type(value), "isna"):  # Dask
+        return value.compute()
+    return value.collect() if package(value) == "polars" and hasattr(type(value), "collect") else value
+
+
+def opened(name: str, value: Any) -> Any:
+    """An argument that is not one of a tuned library's own arrays, as one if it holds one."""
+    kind = type(value)
+    if kind is np.ndarray:
+        return value
+    if kind.__name__ == "MaskedTensor":
+        require_unmasked(name, ~value.get_mask().to_dense().cpu().numpy())
+        return value.get_data()
+    if registry.is_own_array(value):
+        return value
+    if package(value) == "xarray":
+        if hasattr(kind, "data_vars"):
+            raise TypeError(
+                f"{name} must be one array, got a Dataset; pass a variable, or its .to_dataarray()"
+            )
+        data = value.data
+        return opened(name, data.compute() if registry.library_of_array(data) == "dask" else data)
+    if package(value) == "keras" and hasattr(kind, "value"):
+        return opened(name, value.value)
+    if hasattr(kind, "__jax_array__"):  # such as a variable of flax's NNX
+        return value.__jax_array__()
+    if hasattr(kind, "isna") or package(value) == "polars":  # a table's attributes may be its columns
+        return loaded(value)
+    _require_own_mask_clear(name, value)
+    if isinstance(value, np.ndarray) or hasattr(kind, "__array_namespace__"):
+        return value
+    for method in _DENSE:
+        if hasattr(kind, method):
+            raise TypeError(f"{name} must be dense, got a {kind.__name__}; pass {name}.{method}()")
+    if getattr(value, "trainable", None) is True or getattr(value, "requires_grad", None) is True:
+        raise TypeError(
+            f"{name} must be a torch tensor or a JAX array to keep its gradient, "
+            f"got a trainable {kind.__name__}"
+        )
+    return loaded(value)
+
+
+def blame(backend: Backend, arguments: dict[str, Any], error: Exception) -> None:
+    """Name the argument whose own type failed at an operation of the portable code, if one did."""
+    if " must " in str(error) or "out of memory" in str(error):
+        return
+    for name, value in arguments.items():
+        if backend.is_foreign(value):
+            methods = [m for m in ("full_tensor", "dequantize", *_DENSE) if hasattr(type(value), m)]
+            remedy = f"pass {name}.{methods[0]}()" if methods else "convert it"
+            raise TypeError(
+                f"{name} must be a plain dense array, got a {type(value).__name__}, which fails at a step "
+                f"that this call needs; {remedy}"
+            ) from error

@@ -1,0 +1,54 @@
+"""Any other library that follows the Array API standard. It need not assign to its arrays."""
+
+from typing import Any, Self
+
+from gds_array._backends.base import Backend
+from gds_array._typing import Array, Device
+
+
+def _lack(library: str, what: str) -> TypeError:
+    return TypeError(
+        f"{library} lacks {what} of the Array API standard, which this call needs; "
+        "convert its arrays to NumPy, torch or JAX"
+    )
+
+
+class _Namespace:
+    """A library's module, or an extension of it, which says so when it lacks a name."""
+
+    def __init__(self, module: Any, library: str, prefix: str = "") -> None:
+        self._module, self._library, self._prefix = module, library, prefix
+
+    def __getattr__(self, name: str) -> Any:
+        if not hasattr(self._module, name):
+            raise _lack(self._library, f"`{self._prefix}{name}`")
+        found = getattr(self._module, name)
+        return _Namespace(found, self._library, f"{name}.") if name in ("linalg", "fft") else found
+
+
+class Standard(Backend):
+    @classmethod
+    def on(cls, device: Device, module: Any = None) -> Self:
+        library = module.__name__.split(".")[0]
+        if not hasattr(module.asarray(0), "device"):
+            raise _lack(library, "the attribute `.device`")
+        return cls(_Namespace(module, library), device)
+
+    @classmethod
+    def of(cls, arrays: dict[str, Array]) -> Self:
+        array = next(iter(arrays.values()))
+        module = array.__array_namespace__()
+        if not hasattr(array, "device"):
+            raise _lack(module.__name__.split(".")[0], "the attribute `.device`")
+        return cls(_Namespace(module, module.__name__.split(".")[0]), cls.shared_device(arrays))
+
+    def is_foreign(self, x: Array) -> bool:
+        return hasattr(x, "todense")  # such a library refuses each step that would fill the zeros
+
+    def add_to(self, x: Array, span: slice, block: Array) -> Array:
+        first = span.start or 0
+        for axis in (-2, -1):
+            before, after = list(block.shape), list(block.shape)
+            before[axis], after[axis] = first, x.shape[axis] - first - block.shape[axis]
+            block = self.xp.concat([self.zeros(tuple(before)), block, self.zeros(tuple(after))], axis=axis)
+        return x + block

@@ -1,0 +1,112 @@
+"""All that is read from torch by a private name."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+
+from gds_array._backends.private import find
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _hides_its_storage(x: torch.Tensor) -> bool:
+    try:
+        return x.untyped_storage().data_ptr() == 0 and x.numel() > 0
+    except RuntimeError:
+        return True
+
+
+# What follows the operations. In doubt, something does.
+
+_EARLY = find("torch:_C.DispatchKey.PreDispatch", None)
+_FAKE = find("torch:_C._TorchDispatchModeKey.FAKE", None)
+_is_included = find("torch:_C._dispatch_tls_is_dispatch_key_included", lambda _key: True)
+_dispatch_modes = find("torch:_C._len_torch_dispatch_stack", lambda: 1)
+_dispatch_mode = find("torch:_C._get_dispatch_mode", lambda _key: None)
+_function_modes = find("torch.overrides:_get_current_function_mode_stack", lambda: [None])
+_has_function_mode = find("torch:_C._is_torch_function_mode_enabled", lambda: True)
+has_transform = find("torch:_C._are_functorch_transforms_active", lambda: True)
+without_transforms = find("torch:_C._DisableFuncTorch", contextlib.nullcontext)
+_backward_pass = find("torch:_C._current_graph_task_id", lambda: -1)
+
+
+def has_dispatch_mode() -> bool:
+    return _EARLY is None or bool(_is_included(_EARLY) or _dispatch_modes())
+
+
+def has_function_mode() -> bool:
+    """But for the one that sets a default device, which changes no meaning."""
+    return _has_function_mode() and any(type(mode).__name__ != "DeviceContext" for mode in _function_modes())
+
+
+def has_fake_mode() -> bool:
+    return _FAKE is not None and _dispatch_mode(_FAKE) is not None
+
+
+def is_in_backward_pass() -> bool:
+    return bool(_backward_pass() != -1)
+
+
+# What a tensor is.
+
+FakeTensor = find("torch._subclasses:FakeTensor", ())
+_is_transformed = find("torch:_C._functorch.is_functorch_wrapped_tensor", _hides_its_storage)
+_is_batched = find("torch:_C._functorch.is_legacy_batchedtensor", _hides_its_storage)
+_unwrap = find("torch:_C._functorch.get_unwrapped", None)
+_keys_of = find("torch:_C._dispatch_keys", None)
+#: All the dispatch keys that a dense tensor with no lazy flag has. Every other kind adds one.
+_ORDINARY_KEYS = {
+    "ADInplaceOrView",
+    *(f"{step}{device}" for step in ("", "Autograd", "Autocast") for device in ("CPU", "CUDA")),
+}
+_verdicts: dict[str, bool] = {}
+
+
+def has_ordinary_keys(x: torch.Tensor) -> bool:
+    if _keys_of is None:
+        return False
+    keys = str(_keys_of(x))  # as in "DispatchKeySet(CPU, AutocastCPU)"
+    if keys not in _verdicts:
+        _verdicts[keys] = set(keys.partition("(")[2].rstrip(")").split(", ")) <= _ORDINARY_KEYS
+    return _verdicts[keys]
+
+
+def is_wrapped(x: torch.Tensor) -> bool:
+    """Whether `torch.func` stands in for the values, or the older vmap of `is_grads_batched`."""
+    return bool(_is_transformed(x) or _is_batched(x))
+
+
+def unwrapped(x: torch.Tensor) -> torch.Tensor:
+    """The tensor under the wrappers of `torch.func`."""
+    while _unwrap is not None and _is_transformed(x):
+        x = _unwrap(x)
+    return x
+
+
+# torch.compile.
+
+_workers = find("torch.utils.data:_utils.worker", None)
+
+
+def worker_info() -> Any:
+    """torch.compile refuses to trace the public getter."""
+    return _workers._worker_info if hasattr(_workers, "_worker_info") else torch.utils.data.get_worker_info()
+
+
+def constant_when_compiled(function: F) -> F:
+    """What `torch.compiler.assume_constant_result` does, without its second of imports."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def is_static(number: Any) -> bool:
+    """Whether a traced integer has one value. Asking adds no guard."""
+    import torch.fx.experimental.symbolic_shapes as shapes  # slow to import, but a tracer has done so
+
+    if isinstance(number, torch.Tensor):  # torch.jit.trace gives lengths so, and fixes them
+        return True
+    if hasattr(shapes, "has_static_value"):
+        return shapes.has_static_value(number)
+    return not isinstance(number, torch.SymInt)
