@@ -1,5 +1,6 @@
 """Each session makes its own environment. `nox -l` lists them."""
 
+import importlib.util
 import re
 import shutil
 import subprocess
@@ -8,21 +9,26 @@ from pathlib import Path
 import nox
 
 nox.needs_version = ">=2025.2"
-nox.options.default_venv_backend = "venv"
+# A hosted notebook's Python may lack ensurepip, without which venv installs no pip.
+nox.options.default_venv_backend = "venv" if importlib.util.find_spec("ensurepip") else "virtualenv"
 nox.options.sessions = ["lint", "types", "tests"]
 
 ROOT = Path(__file__).parent.resolve()
 PROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
 TORCH = "torch==2.13.0"  # pinned for development only
-CUDA_TORCH = {12: "torch==2.10.0", 13: TORCH}  # PyPI has each release for one CUDA only
+#: From the newest on: the oldest GPU, as a compute capability, its CUDA, and PyPI's torch for both.
+#: CUDA 13 has dropped the V100 (7.0), and torch's later builds for CUDA 12 the P100 (6.0).
+CUDA_BUILDS = [(7.5, 13, TORCH), (7.0, 12, "torch==2.10.0"), (0, 12, "torch==2.7.1")]
 EXTRAS = ("fast", "torch", "jax", "dask")
 
 
 def install(session, *groups, also=(), cuda=None, torch=TORCH):
-    extras = [*EXTRAS, f"cuda{cuda}"] if cuda else EXTRAS
+    """`cuda` is what `cuda_build` gives."""
+    session.env["MPLBACKEND"] = "agg"  # a notebook exports one that only it has
+    extras = [*EXTRAS, f"cuda{cuda[0]}"] if cuda else EXTRAS
     session.install(
         "--no-compile",  # most of these modules are never imported
-        *([CUDA_TORCH[cuda], f"jax[cuda{cuda}]"] if cuda else [torch]),
+        *([cuda[1], f"jax[cuda{cuda[0]}]"] if cuda else [torch]),
         "-e",
         f".[{','.join(extras)}]",
         *nox.project.dependency_groups(PROJECT, *groups),
@@ -39,13 +45,21 @@ def pytest(session, *options):
     )
 
 
-def cuda_major():
-    """The newest CUDA that both the installed NVIDIA driver and this project support, if any."""
+def cuda_build():
+    """The newest CUDA that suits the NVIDIA driver and every GPU here, and the torch for it; or None."""
     if not shutil.which("nvidia-smi"):
         return None
-    report = subprocess.run(["nvidia-smi"], capture_output=True, text=True, check=False).stdout
-    found = re.search(r"CUDA[\w ]*Version *: *(\d+)", report)
-    return max((major for major in CUDA_TORCH if found and major <= int(found[1])), default=None)
+
+    def ask(*options):
+        return subprocess.run(["nvidia-smi", *options], capture_output=True, text=True, check=False).stdout
+
+    driver = re.search(r"CUDA[\w ]*Version *: *(\d+)", ask())
+    capabilities = re.findall(r"\d+\.\d+", ask("--query-gpu=compute_cap", "--format=csv,noheader"))
+    oldest = min(map(float, capabilities), default=0)
+    suits = (
+        build[1:] for build in CUDA_BUILDS if driver and build[0] <= oldest and build[1] <= int(driver[1])
+    )
+    return next(suits, None)
 
 
 @nox.session
@@ -57,7 +71,7 @@ def tests(session):
 
 @nox.session
 def quick(session):
-    """Run the tests that need only NumPy, Numba and array-api-strict, but for the slowest."""
+    """Run the tests that need only NumPy, llvmlite and array-api-strict, but for the slowest."""
     session.install("--no-compile", "-e", ".[fast]", *nox.project.dependency_groups(PROJECT, "quick"))
     pytest(session, "-m", "not slow", "-rfE")
 
@@ -119,8 +133,8 @@ def oldest(session):
     pytest(session, "-Wignore::DeprecationWarning")
 
 
-def newest_python():
-    for minor in range(30, 11, -1):
+def find_python(*minors):
+    for minor in minors:
         # pyenv puts a stub on the path for each version, which fails unless that version is active.
         for path in (
             *Path.home().glob(f".pyenv/versions/3.{minor}.*/bin/python"),
@@ -131,7 +145,18 @@ def newest_python():
     return None
 
 
-@nox.session(python=newest_python())
+@nox.session(python=find_python(12) or "3.12")
+def dpnp(session):
+    """Run the tests over backends on dpnp, a real device library, with the CPU as its OpenCL device."""
+    groups = nox.project.dependency_groups(PROJECT, "quick")
+    session.install("--no-compile", "-e", ".", "dpnp", "intel-opencl-rt", *groups)
+    session.env["OCL_ICD_FILENAMES"] = str(
+        Path(session.virtualenv.location, "lib", "libintelocl.so").resolve()
+    )
+    pytest(session, "--backend", "dpnp", "-rfE")
+
+
+@nox.session(python=find_python(*range(30, 11, -1)))
 def newest(session):
     """Run the tests on the newest Python of this machine."""
     tests(session)
@@ -140,7 +165,7 @@ def newest(session):
 @nox.session
 def gpu(session):
     """Run the whole test suite with an NVIDIA GPU, and fail without one."""
-    if not (cuda := cuda_major()):
+    if not (cuda := cuda_build()):
         session.error("no GPU was found: nvidia-smi is missing or reports no driver for CUDA 12 or later")
     install(session, "test", cuda=cuda)
     pytest(session, "--require-gpu", "cupy", "torch_cuda", "jax_gpu", "--require-all")
@@ -157,5 +182,5 @@ def benchmark(session):
 @nox.session
 def devices(session):
     """Measure generation on every backend and device present, GPUs against the CPU."""
-    install(session, "benchmark", cuda=cuda_major())
+    install(session, "benchmark", cuda=cuda_build())
     session.run("python", "-m", "benchmarks.devices", *session.posargs)

@@ -128,8 +128,9 @@ CUDA_BLOCK = 128
 SOLVER_BATCH = 2**10
 #: The length that routes assume for a symbolic axis, since a graph that has one is meant for batches.
 SYMBOLIC_LENGTH = 2**12
-#: The most entries of a draw from a constant seed that a graph holds as a constant: 1 MB in float32.
-CONSTANT_DRAW = 2**18
+#: The most entries of a draw from a constant seed that a graph holds as a constant.
+#: torch.compile takes two seconds over so many.
+CONSTANT_DRAW = 2**16
 #: Bytes that fit on any device, so that small calls need not ask it.
 ALWAYS_FITS = 2**26
 #: Up to this many entries BLAS sums squares faster than NumPy sums. Past it OpenBLAS would wake its

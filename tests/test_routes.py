@@ -90,8 +90,8 @@ TABLE = {
         ("meta", 11, 1, "blocked"),
         ("JAX jit", 2048, 1, "JAX operator"),
         ("JAX jit", 2049, 1, "blocked"),
-        ("JAX seed", 4, 16_384, "constant"),
-        ("JAX seed", 4, 16_385, "JAX operator"),
+        ("JAX seed", 4, 4096, "constant"),
+        ("JAX seed", 4, 4097, "JAX operator"),
         ("torch vmap", 4, 1, "torch operator"),
     ],
     "rotate": [  # n, columns, columns kept, copies

@@ -31,7 +31,7 @@ CALLS = {
     "rotate_circulant": of_rows(lambda x: gds.rotate_circulant(x, axis=-1, rng=1), 2, 6),
     "hadamard, across": of_rows(lambda x: gds.regular_hadamard_transform(x.T, axis=0), 4),
     "random_orthogonal": of_rows(drawn, 1),
-    "sample_with_moments": of_rows(lambda x: gds.sample_with_moments(5, x[:, 0], x @ x.mT, rng=1), 2, 3),
+    "sample_with_moments": of_rows(lambda x: gds.sample_with_moments(5, x[..., 0], x @ x.mT, rng=1), 2, 3),
 }
 
 
@@ -135,7 +135,7 @@ def test_onnx_takes_a_model_with_fixed_rotations_and_any_number_of_tokens():
 
 def test_a_small_draw_from_a_constant_seed_is_a_constant(compiled):
     key = jax.random.key(7)
-    for rng, count, is_constant in ((7, 2**14, True), (key, 1, True), (7, 2**14 + 1, False)):
+    for rng, count, is_constant in ((7, 2**12, True), (key, 1, True), (7, 2**12 + 1, False)):
         draw = jax.jit(lambda rng=rng, count=count: gds.random_orthogonal(4, count, rng=rng, xp=jnp))
         assert ("callback" not in draw.lower().as_text()) == is_constant
         np.testing.assert_allclose(draw(), gds.random_orthogonal(4, count, rng=7, dtype="float32"), atol=1e-5)

@@ -9,7 +9,7 @@ import numpy as np
 from gds_array._arguments import scalars
 from gds_array._backends import registry
 from gds_array._backends.base import Backend, describe_source
-from gds_array._typing import Array, Index, Key, Seed, Shape, Start
+from gds_array._typing import Array, Index, Key, Shape, Start
 
 FIRST = Index(0)
 POSITIONS = 2**64  # two words
@@ -71,7 +71,7 @@ def key_for(backend: Backend, rng: Any) -> Key:
     """
     owner = registry.owner_of_generator(rng)
     if owner is None and rng is not None:
-        return Seed(_from_seed(rng))
+        return _from_seed(rng)  # type: ignore[no-any-return]
     if backend.is_capturing():
         raise TypeError(
             f"rng must be an integer while a CUDA graph is captured, got {describe_source(rng)}, "

@@ -197,7 +197,7 @@ class Backend(Operations):
         return False
 
     def constant(self, make: Callable[..., Array], *numbers: Any) -> Array:
-        """The NumPy array `make(*numbers)`, as a constant of the graph that is being traced."""
+        """The entries of the NumPy array `make(*numbers)`, as a constant of the graph being traced."""
         return self.xp.asarray(make(*numbers))
 
     def traced_position(self, _start: Any) -> Array:

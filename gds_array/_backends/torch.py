@@ -40,8 +40,9 @@ def _fits_its_storage(x: torch.Tensor) -> bool:
 
 
 @torch_private.constant_when_compiled
-def _constant(make: Callable[..., Array], device: torch.device, *numbers: Any) -> torch.Tensor:
-    return torch.tensor(make(*numbers), device=device)
+def _listed(make: Callable[..., Array], *numbers: Any) -> Any:
+    """torch.compile can hold only one tensor from such a function, but any number of lists."""
+    return make(*numbers).ravel().tolist()
 
 
 class Torch(Backend):
@@ -54,7 +55,8 @@ class Torch(Backend):
         self.on_cpu = self.kind == "cpu"
         self.can_assign = mode == "eager"
         self.can_cache = self.can_assign and self.on_cpu
-        self.solves_triangles = self.on_cpu  # cuBLAS may use TF32 inside its solver
+        # cuBLAS may use TF32 inside its solver, and not every graph can hold one.
+        self.solves_triangles = self.on_cpu and mode != "traced"
         self.compiles = self.traces_host_code = mode == "traced"
         if self.on_cpu or (self.kind == "cuda" and torch.version.hip is None):
             self.kernel_device = self.kind
@@ -188,6 +190,11 @@ class Torch(Backend):
     def multiply_add(self, a: Array, b: Array, c: Array) -> Array:
         return torch.addcmul(c, a, b)
 
+    def add_to(self, x: Array, span: slice, block: Array) -> Array:
+        for_block = slice(span.start or 0, (span.start or 0) + block.shape[-1])
+        x[..., for_block, for_block].add_(block)  # `+=` would then copy it onto itself
+        return x
+
     def gather(self, x: Array, indices: Array) -> Array:
         return x.gather(-1, indices.long().expand(*x.shape[:-1], -1))
 
@@ -235,7 +242,8 @@ class Torch(Backend):
         return not torch_modes.is_torchscript()  # which cannot record the operator's arguments
 
     def constant(self, make: Callable[..., Array], *numbers: Any) -> Array:
-        return _constant(make, self.device, *numbers).clone()  # the caller may change what it gets
+        values = _listed(make, *numbers) if torch.compiler.is_dynamo_compiling() else make(*numbers)
+        return self.asarray(values)
 
     def reruns_host_code(self) -> bool:
         return torch_modes.reruns_host_code()

@@ -10,19 +10,19 @@ from gds_array._typing import Array
 
 
 def eigenvalues(ops: Operations, normals: Array, swaps: Array, inverse: bool) -> Array:
-    """At frequencies 0 to n // 2, from (count, 2 ((n - 1) // 2)) normals: the direction of each pair.
+    """(count, 1, n // 2 + 1), by frequency, from (count, 2 ((n - 1) // 2)) normals: each pair's direction.
 
     For an even n, `swaps` has each position's uniform matrix of order 2, whose block is a random sign.
     """
     xp, (count, length) = ops.xp, normals.shape
-    pairs = xp.reshape(normals, (count, length // 2, 2))
+    pairs = xp.reshape(normals, (count, 1, length // 2, 2))
     kind = ops.dtype_named("complex128" if ops.working == "float64" else "complex64")
     real, imaginary = pairs[..., 0], pairs[..., 1]
     scale = 1 / xp.sqrt(real * real + imaginary * imaginary)
     phases = xp.astype(imaginary * scale, kind) * (-1j if inverse else 1j)
     phases += real * scale
-    last = [] if swaps is None else [xp.astype(xp.sign(swaps[:, 0, :1] - swaps[:, 0, 1:]), kind)]
-    return xp.concat([xp.astype(ops.ones((count, 1)), kind), phases, *last], axis=1)
+    last = [] if swaps is None else [xp.astype(xp.sign(swaps[:, :1, :1] - swaps[:, :1, 1:]), kind)]
+    return xp.concat([xp.astype(ops.ones((count, 1, 1)), kind), phases, *last], axis=2)
 
 
 def spectra(ops: Operations, x: Array, *, axis: int) -> tuple[Array, Array]:
@@ -33,6 +33,8 @@ def spectra(ops: Operations, x: Array, *, axis: int) -> tuple[Array, Array]:
     x, n = reflectors.contiguous(ops, assembly.as_table(ops, x, axis=axis).mT), int(x.shape[axis])
     levels = ops.stop_gradient(ops.matmul(x, ops.xp.full((n, 1), 1 / n, dtype=ops.dtype, device=ops.device)))
     x = x - levels
+    if ops.known(x.shape[0]) is None:  # there may be no series at all, which torch's FFT does not take
+        x = ops.xp.concat([x, ops.zeros((1, n))], axis=0)
     x *= 1 / n  # now, and not after the inverse transform, whose sums could overflow
     return ops.xp.fft.rfft(x), levels
 
@@ -41,8 +43,8 @@ def series(
     ops: Operations, normals: Array, swaps: Array, spectra: Array, levels: Array, *, n: int, inverse: bool
 ) -> Array:
     """(count, series, n)."""
-    turned = ops.xp.fft.irfft(
-        eigenvalues(ops, normals, swaps, inverse)[:, None, :] * spectra, n=n, norm="forward"
-    )
+    turned = ops.xp.fft.irfft(eigenvalues(ops, normals, swaps, inverse) * spectra, n=n, norm="forward")
+    if ops.known(levels.shape[0]) is None:
+        turned = turned[:, : levels.shape[0], :]
     turned += levels
     return turned

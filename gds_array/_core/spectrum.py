@@ -10,6 +10,11 @@ from gds_array._typing import Array
 _PLUS_ONE, _MINUS_ONE, _ABSENT = -2.0, -1.0, 4.0
 
 
+def _rolled(ops: Operations, x: Array, steps: int) -> Array:
+    """`roll` along the last axis. torch's own cannot trace a batch whose size depends on data."""
+    return ops.xp.concat([x[..., -steps:], x[..., :-steps]], axis=-1) if x.shape[-1] > 1 else x
+
+
 def tridiagonal(ops: Operations, both: Array) -> Array:
     """From (..., 2, m): the cosines on the diagonal, sine i at (i, i + 1) and its negative at (i + 1, i)."""
     xp, m = ops.xp, both.shape[-1]
@@ -17,7 +22,7 @@ def tridiagonal(ops: Operations, both: Array) -> Array:
     block = ops.zeros((*cosines.shape, m))
     if m > 1:  # what would fall outside lands on the diagonal, which is written last
         block = ops.set_in_rows(block, xp.where(index < m - 1, index + 1, index), sines)
-        block = ops.set_in_rows(block, xp.where(index > 0, index - 1, index), -xp.roll(sines, 1, axis=-1))
+        block = ops.set_in_rows(block, xp.where(index > 0, index - 1, index), -_rolled(ops, sines, 1))
     return ops.set_in_rows(block, index, cosines)
 
 
@@ -84,7 +89,7 @@ def from_eigenvalues(ops: Operations, re: Array, im: Array, tolerance: float) ->
     order = xp.sort(order, axis=-1)
     # The pairs come last, so they can be counted from the end.
     first_of_pair = (ops.arange(order.shape[-1], 0, -1) % 2 == 0) & (order >= 0)
-    partner = xp.where(first_of_pair, xp.roll(order, -1, axis=-1), xp.roll(order, 1, axis=-1))
+    partner = xp.where(first_of_pair, _rolled(ops, order, -1), _rolled(ops, order, 1))
     angle = (order + partner) / 2
     cosines = xp.where(order == _PLUS_ONE, 1.0, xp.where(order == _MINUS_ONE, -1.0, xp.cos(angle)))
     sines = xp.where(first_of_pair, xp.sin(angle), 0.0)

@@ -27,7 +27,8 @@ def _tile(backend: Backend, group: int, groups: Array) -> tuple[Array]:
 
 
 def _by_factors(backend: Backend, x: Array, *, group: int, axis: int) -> Array:
-    groups = backend.xp.reshape(x, (-1, group, math.prod(x.shape[axis + 1 :])))
+    before, after = math.prod(x.shape[:axis]) * (x.shape[axis] // group), math.prod(x.shape[axis + 1 :])
+    groups = backend.xp.reshape(x, (before, group, after))
     (y,) = tiles.tiled(backend, functools.partial(_tile, backend, group), groups)
     return backend.xp.reshape(y, x.shape)
 
