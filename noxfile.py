@@ -153,7 +153,9 @@ def dpnp(session):
     session.env["OCL_ICD_FILENAMES"] = str(
         Path(session.virtualenv.location, "lib", "libintelocl.so").resolve()
     )
-    pytest(session, "--backend", "dpnp", "-rfE")
+    pytest(
+        session, "--backend", "dpnp", "-rfE", "-Wignore::DeprecationWarning"
+    )  # dpnp uses what NumPy deprecates
 
 
 @nox.session(python=find_python(*range(30, 11, -1)))

@@ -98,6 +98,12 @@ KERNEL_FIXING = 32
 KERNEL_UNCONSTRAINED = 48
 #: The most columns, the design's included, at which the tall route's kernels beat BLAS.
 KERNEL_SCATTER = 32
+#: From this many items on, a construction is compiled into one pass. That takes up to a few seconds once,
+#: for items of the most entries: arguments and results together, in a function of a few steps for each...
+FUSED_COUNT = 512
+FUSED_ENTRIES = 600
+#: ...or of a product of matrices.
+FUSED_PRODUCT_ENTRIES = 80
 #: Columns that the product centres at once: long runs for the prefetcher, and still in cache.
 PRODUCT_COLUMNS = 96
 #: Entries for each thread: a few times what starting one costs.

@@ -32,6 +32,7 @@ KERNELS = {
     ("qr", "kernel"): "householder.factors",
     ("svd", "kernel"): "jacobi.three_errors",
     ("unconstrained", "kernel"): "unconstrained.rotations",
+    ("fused", "kernel"): "fused.passes",
     ("hadamard", "kernel"): "hadamard.groups",
 }
 
@@ -69,6 +70,7 @@ CALLS = {
     "hadamard": lambda where, shape, group, axis: gds.regular_hadamard_transform(
         data(where, *shape), group, axis=axis
     ),
+    "fused": lambda where, count, m: gds.from_block(data(where, count, m, m)),
     "linear": lambda where, m: gds.from_block(data(where, m, m)),
 }
 
@@ -175,6 +177,13 @@ TABLE = {
         ("NumPy", (4, 4), 1, 1, "factors"),
         ("portable", (4, 4), 4, 1, "factors"),
     ],
+    "fused": [  # count, the order of a block
+        ("NumPy", 511, 3, "steps"),
+        ("NumPy", 512, 3, "kernel"),
+        ("torch", 512, 16, "kernel"),
+        ("torch", 512, 17, "steps"),
+        ("portable", 512, 3, "steps"),
+    ],
     "linear": [  # the order of a block
         ("NumPy", 11, "one product"),
         ("NumPy", 12, "formula"),
@@ -192,7 +201,7 @@ def test_a_call_takes_its_route(step, row):
     has_kernels = "portable" not in where
     with gds.use_kernels(has_kernels), watching() as seen:
         CALLS[step](where, *sizes)
-    route = seen.routes[step][0]
+    route = seen.routes[step][-1 if step == "fused" else 0]  # which asks again once it knows the results
     parts = [part for part in route if part] if step == "rotate" else [route]
     assert ", ".join(parts) == expected
     kernels = {name for part in parts for name in KERNELS.get((step, part), "").split()}

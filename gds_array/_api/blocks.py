@@ -3,6 +3,7 @@
 from types import ModuleType
 from typing import overload
 
+from gds_array import _tuning
 from gds_array._api.entry import entry
 from gds_array._arguments import scalars, target
 from gds_array._arguments.call import Call
@@ -113,7 +114,7 @@ def from_block(x: Data, *, basis: Data | None = None, check: bool = True) -> Arr
     return _from_block(check, x, basis)
 
 
-@entry(x=Operand(2, least_order=0), basis=BASIS)
+@entry(x=Operand(2, least_order=0), basis=BASIS, fused_entries=_tuning.FUSED_ENTRIES)
 def _from_block(call: Call, x: Array, basis: Array) -> Array:
     n = x.shape[-1] + 1
     require_basis(call, basis, n)
@@ -144,7 +145,7 @@ def to_block(a: Data, *, basis: Data | None = None, check: bool = True) -> Array
     return _to_block(check, a, basis)
 
 
-@entry(a=SQUARES._replace(checks_itself=True), basis=BASIS)
+@entry(a=SQUARES._replace(checks_itself=True), basis=BASIS, fused_entries=_tuning.FUSED_ENTRIES)
 def _to_block(call: Call, a: Array, basis: Array) -> Array:
     n = a.shape[-1]
     require_basis(call, basis, n)

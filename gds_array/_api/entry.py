@@ -9,6 +9,7 @@ from gds_array._arguments.call import Call
 from gds_array._arguments.operands import Operand
 from gds_array._backends import registry
 from gds_array._backends.numpy import Dask
+from gds_array._steps import fused
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -17,7 +18,7 @@ UNCHECKED = False
 
 
 def entry(
-    *, on_dask: Callable[..., Any] | None = None, **operands: Operand
+    *, on_dask: Callable[..., Any] | None = None, fused_entries: int = 0, **operands: Operand
 ) -> Callable[[Callable[Concatenate[Call, P], R]], Callable[Concatenate[bool, P], R]]:
     """Turn `body(call, *arrays, **options)` into `function(check, *values, **options)`.
 
@@ -26,6 +27,9 @@ def entry(
 
     On Dask arrays it runs on each chunk of the batch. A function without batch axes names
     its own `on_dask(check, *values, **options)`.
+
+    A large batch becomes one kernel if its items have up to `fused_entries`, arguments and results together.
+    The body may then use only what `_kernels.symbols` has.
     """
     *fixed, last = operands
 
@@ -57,6 +61,12 @@ def entry(
             try:
                 with backend.scope():
                     call = Call(backend, declared, values, check)
+                    found = (
+                        fused.attempt(call, declared, body, options, fused_entries) if fused_entries else None
+                    )
+                    if found is not None:
+                        return found
+                    call.require_finite_operands()
                     return body(call, *call.arrays, **options)
             except (AssertionError, AttributeError, RuntimeError, TypeError) as error:
                 wrappers.blame(backend, dict(zip(declared, values, strict=True)), error)

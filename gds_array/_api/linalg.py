@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Generic, NamedTuple, overload
 
+from gds_array import _tuning
 from gds_array._api.entry import entry
 from gds_array._arguments import memory, operands, scalars
 from gds_array._arguments.call import Call
@@ -89,7 +90,7 @@ def kron(a: Data, b: Data, *, check: bool = True) -> Array:
     return _kron(check, a, b)
 
 
-@entry(a=MATRICES, b=MATRICES)
+@entry(a=MATRICES, b=MATRICES, fused_entries=_tuning.FUSED_ENTRIES)
 def _kron(call: Call, a: Array, b: Array) -> Array:
     call.require_room(a.shape[-2] * b.shape[-2], a.shape[-1] * b.shape[-1])
     return call.finish(call.backend.run(assembly.kron, a, b))
@@ -120,7 +121,7 @@ def block_diag(*blocks: Data, check: bool = True) -> Array:
     return _block_diag(check, *blocks)
 
 
-@entry(blocks=Operand(2, repeated=True))
+@entry(blocks=Operand(2, repeated=True), fused_entries=_tuning.FUSED_ENTRIES)
 def _block_diag(call: Call, *blocks: Array) -> Array:
     rows, columns = ([block.shape[axis] for block in blocks] for axis in (-2, -1))
     call.require_room(sum(rows), sum(columns))

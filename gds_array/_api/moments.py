@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any, Unpack, overload
 
+from gds_array import _tuning
 from gds_array._api.entry import entry
 from gds_array._arguments import doubts, keys, memory, operands, scalars, wrappers
 from gds_array._arguments.call import Call
@@ -120,7 +121,7 @@ def _require_shapes(mean: Array, cov: Array, factor: Array) -> None:
         raise ValueError(f"factor must have shape ({k}, r) {rule}, got {tuple(factor.shape)}")
 
 
-@entry(cov=Operand(2, checks_itself=True))
+@entry(cov=Operand(2, checks_itself=True), fused_entries=_tuning.FUSED_PRODUCT_ENTRIES)
 def _root(call: Call, given: Array, *, spacing: float, rounding: float) -> tuple[Array, Array]:
     """`moments.root`, of a covariance that is repaired if need be. Its dtype explains the `rounding`."""
     backend, cov = call.backend, call.backend.run(moments.symmetric, given)

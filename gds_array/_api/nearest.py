@@ -2,6 +2,7 @@
 
 from typing import overload
 
+from gds_array import _tuning
 from gds_array._api.entry import entry
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import SQUARES
@@ -31,7 +32,7 @@ def nearest_gds(a: Data, *, check: bool = True) -> Array:
     return _nearest_gds(check, a)
 
 
-@entry(a=SQUARES)
+@entry(a=SQUARES, fused_entries=_tuning.FUSED_ENTRIES)
 def _nearest_gds(call: Call, a: Array) -> Array:
     return call.finish(call.backend.run(constructions.nearest_gds, a))
 

@@ -2,6 +2,7 @@
 
 from typing import overload
 
+from gds_array import _tuning
 from gds_array._api.blocks import BASIS, require_basis
 from gds_array._api.entry import entry
 from gds_array._arguments import scalars
@@ -64,7 +65,7 @@ def from_angles(
     return _from_angles(check, angles, basis, plus_ones=plus_ones, minus_ones=minus_ones)
 
 
-@entry(angles=VECTORS, basis=BASIS)
+@entry(angles=VECTORS, basis=BASIS, fused_entries=_tuning.FUSED_ENTRIES)
 def _from_angles(call: Call, angles: Array, basis: Array, *, plus_ones: int, minus_ones: int) -> Array:
     backend, n = call.backend, plus_ones + minus_ones + 2 * angles.shape[-1]
     require_basis(call, basis, n)
@@ -104,7 +105,11 @@ def from_eigenvalues(eigenvalues: Data, *, basis: Data | None = None, check: boo
     return _from_eigenvalues(check, eigenvalues, basis)
 
 
-@entry(eigenvalues=Operand(1, complex_ok=True, uncast=True, checks_itself=True), basis=BASIS)
+@entry(
+    eigenvalues=Operand(1, complex_ok=True, uncast=True, checks_itself=True),
+    basis=BASIS,
+    fused_entries=_tuning.FUSED_ENTRIES,
+)
 def _from_eigenvalues(call: Call, z: Array, basis: Array) -> Array:
     backend, name, n = call.backend, "eigenvalues", z.shape[-1]
     if n == 0:

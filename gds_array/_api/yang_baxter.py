@@ -3,6 +3,7 @@
 import math
 from typing import overload
 
+from gds_array import _tuning
 from gds_array._api.blocks import BASIS, require_basis
 from gds_array._api.entry import UNCHECKED, entry
 from gds_array._arguments import keys, scalars
@@ -47,7 +48,7 @@ def scaled_swap(d: Data, *, check: bool = True) -> Array:
     return _scaled_swap(check, d)
 
 
-@entry(d=VECTORS)
+@entry(d=VECTORS, fused_entries=_tuning.FUSED_ENTRIES)
 def _scaled_swap(call: Call, d: Array) -> Array:
     n = _side("d", "a length", d.shape[-1])
     call.require_room(n * n, n * n)
@@ -122,7 +123,7 @@ def yang_baxter(d: Data, *, basis: Data | None = None, check: bool = True) -> Ar
     return _yang_baxter(check, d, basis)
 
 
-@entry(d=VECTORS, basis=BASIS)
+@entry(d=VECTORS, basis=BASIS, fused_entries=_tuning.FUSED_ENTRIES)
 def _yang_baxter(call: Call, d: Array, basis: Array) -> Array:
     n = _side("d", "a length", d.shape[-1])
     require_basis(call, basis, n)
@@ -161,11 +162,20 @@ def yang_baxter_error(a: Data, *, probes: Integer | None = None, rng: Rng = None
     """
     if probes is None:
         return _yang_baxter_error(UNCHECKED, a)
-    return _yang_baxter_error(UNCHECKED, a, probes=scalars.integer("probes", probes, 1), rng=rng)
+    return _estimate(UNCHECKED, a, probes=scalars.integer("probes", probes, 1), rng=rng)
 
 
-@entry(a=SQUARES)
-def _yang_baxter_error(call: Call, a: Array, *, probes: int | None = None, rng: Rng = None) -> Array:
+def _residual_norm(call: Call, a: Array, probes: int | None, rng: Rng) -> Array:
     backend, n = call.backend.using(call.backend.working), _side("a", "an order", a.shape[-1])
     stretch = None if probes is None else Stretch(keys.key_for(backend, rng), FIRST, (probes,))
     return call.finish(braid.residual_norm(backend, a, n, stretch), 0)
+
+
+@entry(a=SQUARES, fused_entries=_tuning.FUSED_PRODUCT_ENTRIES)
+def _yang_baxter_error(call: Call, a: Array) -> Array:
+    return _residual_norm(call, a, None, None)
+
+
+@entry(a=SQUARES)
+def _estimate(call: Call, a: Array, *, probes: int, rng: Rng) -> Array:
+    return _residual_norm(call, a, probes, rng)

@@ -48,13 +48,17 @@ class Call:
             given.append((i, name, operand))
         self.backend = backend = backend.using(result or backend.default_float())
         self.batch = operands.broadcast(backend, batches) if any(batches.values()) else ()
-        for i, name, operand in given:
+        for i, _, operand in given:
             # A broadcast view or a mapped file can be larger than memory.
             memory.require_room(backend, arrays[i].shape, backend.working)
             if not operand.uncast:
                 arrays[i] = backend.cast(arrays[i])
-            if check and not operand.checks_itself:
-                self.require_finite(name, arrays[i], operand.rank)
+        self._given = given
+
+    def require_finite_operands(self) -> None:
+        for i, name, operand in self._given if self.check else ():
+            if not operand.checks_itself:
+                self.require_finite(name, self.arrays[i], operand.rank)
 
     def rounded_to(self, name: str) -> str | None:
         """The floating dtype that an argument came in; None for integers, and lists beside other arrays."""

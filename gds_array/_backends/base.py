@@ -141,7 +141,7 @@ class Backend(Operations):
         return 64
 
     def supports(self, name: str) -> bool:
-        return name in self.xp.__array_namespace_info__().dtypes(device=self.device)
+        return name in self.xp.__array_namespace_info__().dtypes(device=self.device, kind="real floating")
 
     # The library's own sources of randomness, as listed in the registry.
 
@@ -294,8 +294,8 @@ class Backend(Operations):
         return buffer
 
     def address(self, x: Array) -> int:
-        """Of the library's own memory."""
-        raise NotImplementedError
+        """Of what `dense` or `buffer` gives."""
+        return machine.address(x)
 
     def cuda_stream(self) -> tuple[int, int]:
         """The number of the CUDA device, and the handle of the current stream there."""

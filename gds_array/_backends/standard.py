@@ -50,5 +50,6 @@ class Standard(Backend):
         for axis in (-2, -1):
             before, after = list(block.shape), list(block.shape)
             before[axis], after[axis] = first, x.shape[axis] - first - block.shape[axis]
-            block = self.xp.concat([self.zeros(tuple(before)), block, self.zeros(tuple(after))], axis=axis)
+            parts = self.zeros(tuple(before)), block, self.zeros(tuple(after))
+            block = self.xp.concat([part for part in parts if part.shape[axis]], axis=axis)
         return x + block

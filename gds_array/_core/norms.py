@@ -27,7 +27,10 @@ def power_of_two(ops: Operations, x: Array) -> Array:
 
     It comes from the spacing at x, since a GPU's `2.0 ** k` may be off by a rounding.
     """
-    return (ops.xp.nextafter(x, x + x) - x) / ops.eps
+    try:
+        return (ops.xp.nextafter(x, x + x) - x) / ops.eps
+    except NotImplementedError:  # ONNX has no such operator
+        return 2.0 ** ops.xp.floor(ops.xp.log2(x))
 
 
 def root(ops: Operations, squares: Array) -> Array:

@@ -30,12 +30,13 @@ class Element(NamedTuple):
 
 INDEX, WORD, SHORT, FLAG = (Element(False, width) for width in (64, 32, 16, 1))
 HALF, DOUBLE = Element(True, 16), Element(True, 64)
+COMPARISONS = "<", ">", "<=", ">=", "=="
 
 
 def _operator(symbol: str, *, swap: bool = False) -> Callable[["Value", Operand], "Value"]:
     def emit(self: "Value", other: Operand) -> "Value":
         a, b = self.match(other)[:: -1 if swap else 1]
-        element = FLAG if symbol in ("<", ">", "==") else a.element
+        element = FLAG if symbol in COMPARISONS else a.element
         return Value(self.code, self.code.writer.binary(symbol, a, b), element, a.lanes)
 
     return emit
@@ -55,6 +56,7 @@ class Value:
     __and__, __or__, __xor__ = _operator("&"), _operator("|"), _operator("^")
     __lshift__, __rshift__ = _operator("<<"), _operator(">>")
     __lt__, __gt__, equals = _operator("<"), _operator(">"), _operator("==")
+    __le__, __ge__ = _operator("<="), _operator(">=")
 
     def _like(self, raw: Any, lanes: int | None = None) -> "Value":
         return Value(self.code, raw, self.element, self.lanes if lanes is None else lanes)

@@ -7,25 +7,12 @@ from gds_array._backends.base import Backend
 from gds_array._core.sequence import Normals
 from gds_array._core.stream import Words, threefry
 from gds_array._kernels.code import INDEX, WORD, Bits, Code, Memory, Operand, Value, Variable
+from gds_array._kernels.elementary import series_at
 from gds_array._kernels.job import WIDEST_TILE, Job, array, integer, register_lanes
 from gds_array._typing import Array
 
 SPARE_SUBKEYS = WIDEST_TILE
 SEGMENT = 4096  # normals: a long row is cut up so that threads can share it
-
-
-def _series(x: Value, taylor: list[float], reach: float, terms: int) -> Value:
-    """A power series on [0, reach], shortened to `terms` by Chebyshev economisation."""
-    from numpy.polynomial import Chebyshev, Polynomial  # slow to import, and needed only to compile
-
-    # Only the small correction passes through the change of basis, so no digits are lost.
-    tail = Polynomial([0.0] * terms + taylor[terms:]).convert(kind=Chebyshev, domain=[0, reach])
-    correction = tail.truncate(terms).convert(kind=Polynomial).coef
-    total = x.code.constant(0.0)
-    for k in reversed(range(terms)):
-        coefficient = taylor[k] + float(correction[k])
-        total = total * x + coefficient if k < terms - 1 else x.code.constant(coefficient)
-    return total
 
 
 def _minus_two_log(u: Value) -> Value:
@@ -37,7 +24,7 @@ def _minus_two_log(u: Value) -> Value:
     exponent = ((bits >> mantissa) - bias).to(WORD).to(u.element)
     f = ((bits & (1 << mantissa) - 1) + root_half).view(u.element)
     s = (f - 1.0) / (f + 1.0)
-    series = _series(s * s, [-4 / (2 * k + 1) for k in range(16)], 0.0295, 8 if double else 4)
+    series = series_at(s * s, [-4 / (2 * k + 1) for k in range(16)], 0.0295, 8 if double else 4)
     return s * series + exponent * (-2 * math.log(2))
 
 
@@ -45,7 +32,7 @@ def _cos_sin_pi(t: Value) -> tuple[Value, Value]:
     """The cosine and sine of pi t for |t| <= 1/2, which needs no range reduction."""
     taylor = [(-1) ** (k // 2) * math.pi**k / math.factorial(k) for k in range(32)]
     terms, square = 9 if t.code.itemsize == 8 else 5, t * t
-    return _series(square, taylor[::2], 0.25, terms), t * _series(square, taylor[1::2], 0.25, terms)
+    return series_at(square, taylor[::2], 0.25, terms), t * series_at(square, taylor[1::2], 0.25, terms)
 
 
 def signed(x: Value, word: Value) -> Value:

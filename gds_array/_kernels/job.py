@@ -44,6 +44,8 @@ class Job(NamedTuple):
     scratch: int
     #: A thread's task is a multiple of this many items.
     grain: int = 1
+    #: What must outlive the kernel, beside its arguments.
+    held: object = None
 
     def run(self, emitter: Emitter[P], /, *_: P.args, **arguments: P.kwargs) -> None:
         """Call the kernel with the emitter's keyword arguments."""

@@ -11,6 +11,7 @@ from gds_array._kernels.job import WIDEST_TILE, Job, register_lanes
 from gds_array._typing import Shape
 
 REGISTERS = 2  # per value, so that two chains of arithmetic overlap
+SIDE = 4  # lanes are transposed in squares of this side
 _MOST_SQUARES = 7
 
 
@@ -119,6 +120,24 @@ def in_any(condition: Value) -> Value:
     """Whether a condition holds in some lane."""
     padded = [lane % condition.lanes for lane in range(1 << (condition.lanes - 1).bit_length())]
     return condition.pick(padded).fold(1, operator.or_).lane(0)
+
+
+def joined(vectors: list[Value]) -> Value:
+    """A power of two of them, end to end."""
+    if len(vectors) == 1:
+        return vectors[0]
+    left, right = joined(vectors[: len(vectors) // 2]), joined(vectors[len(vectors) // 2 :])
+    return left.pick(range(2 * left.lanes), right)
+
+
+def transposed_squares(rows: list[Value]) -> list[Value]:
+    """Of `SIDE` vectors, each square of as many lanes is transposed where it lies: the cheap shuffle."""
+    count = rows[0].lanes
+    for width in (1, 2):
+        low = [i - width + count if i & width else i for i in range(count)]
+        high = [i + width for i in low]
+        rows = [rows[i & ~width].pick(high if i & width else low, rows[i | width]) for i in range(SIDE)]
+    return rows
 
 
 def _change_columns(out: Matrix, x: Matrix, n: Value, columns: Value, *, lift: bool) -> None:

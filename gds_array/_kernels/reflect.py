@@ -17,7 +17,7 @@ from gds_array._kernels.lanes import Matrix
 from gds_array._kernels.product import Layout, Tables, copy_table
 from gds_array._typing import Array
 
-FEWEST_ROWS = small.SIDE
+FEWEST_ROWS = lanes.SIDE
 _HUGE, _ROOM = 2.0**100, 2.0**28  # their product is the end of float32's range
 _GROUP = 16  # terms that are summed apart, which keeps a long sum accurate
 

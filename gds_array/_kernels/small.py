@@ -12,9 +12,9 @@ from gds_array._core.stream import Words
 from gds_array._kernels import draws
 from gds_array._kernels.code import WORD, Code, Memory, Operand, Value, Variable
 from gds_array._kernels.job import WIDEST_TILE, Job, array, integer, register_lanes
+from gds_array._kernels.lanes import SIDE, transposed_squares
 from gds_array._typing import Array
 
-SIDE = 4  # lanes are transposed in squares of this side
 _REGISTERS = 4  # per value, so that several chains of arithmetic overlap
 
 
@@ -100,13 +100,7 @@ def _transpose(code: Code, x: Memory, size: Value, target: Memory) -> None:
         for step in code.range(0, size, SIDE):
             entry = step.at_most(size - SIDE)  # a ragged last step overlaps the one before
             rows = [x.at((size - 1 - entry - i) * x.lanes + lane, code.lanes)[0] for i in range(SIDE)]
-            for width in (1, 2):
-                # Each square of four lanes is transposed where it lies, which is the cheap shuffle.
-                low = [i - width + code.lanes if i & width else i for i in range(code.lanes)]
-                high = [i + width for i in low]
-                rows = [
-                    rows[i & ~width].pick(high if i & width else low, rows[i | width]) for i in range(SIDE)
-                ]
+            rows = transposed_squares(rows)
             for i in range(code.lanes):
                 square = range(i - i % SIDE, i - i % SIDE + SIDE)
                 target.at((lane + i) * size + entry, SIDE)[0] = rows[i % SIDE].pick(square)

@@ -28,7 +28,7 @@ def _words(backend: Backend, values: Iterable[Any], words: list[int]) -> list[in
     for value in values:
         if type(value) is int:
             words.append(value & _ALL_BITS)
-        elif type(value) is np.ndarray:
+        elif type(value) is np.ndarray:  # which any backend's kernels may take
             words.append(machine.address(value))
         elif isinstance(value, tuple):
             _words(backend, value, words)
@@ -47,6 +47,7 @@ def run(
     entries: int,
     scratch: int,
     grain: int,
+    held: object,
 ) -> None:
     fixed, passed = parameters(emitter)
     kernel = _kernel(emitter, backend.working, *[arguments[name] for name in fixed])
@@ -56,7 +57,7 @@ def run(
     def new_worker() -> threads.Worker:
         work = np.empty(scratch + machine.CACHE_LINE, backend.working)
         # It holds the arrays, in case the caller is interrupted while it runs.
-        return lambda first, stop, _held=arguments: kernel(first, stop, machine.address(work), packed)  # type: ignore[misc]
+        return lambda first, stop, _held=(arguments, held): kernel(first, stop, machine.address(work), packed)  # type: ignore[misc]
 
     if items * entries < 2 * _tuning.WORTH_A_THREAD:
         new_worker()(0, items)

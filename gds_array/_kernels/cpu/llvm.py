@@ -6,7 +6,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from gds_array._kernels.code import Element, Value
+from gds_array._kernels.code import COMPARISONS, Element, Value
 
 _REALS = {16: ir.HalfType(), 32: ir.FloatType(), 64: ir.DoubleType()}
 _INDEX, _WORD, _BYTES = ir.IntType(64), ir.IntType(32), ir.IntType(8).as_pointer()
@@ -32,7 +32,7 @@ class LLVM:
         return ir.Constant(_type(element, len(number) if isinstance(number, list) else 0), number)
 
     def binary(self, symbol: str, a: Value, b: Value) -> Any:
-        if symbol in ("<", ">", "=="):
+        if symbol in COMPARISONS:
             compare = self.builder.fcmp_ordered if a.element.is_real else self.builder.icmp_signed
             return compare(symbol, a.raw, b.raw)
         if a.element.is_real:  # fused multiply-add is the only liberty that the compiler may take
