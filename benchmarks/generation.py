@@ -100,18 +100,40 @@ def without_kernels(args, batch):
         yield row
 
 
-def new_processes(args):
+def start_up(args):
+    """The median of several processes. Each prints its seconds to import and to draw, and its memory."""
+    code = """
+import time
+began = time.perf_counter()
+import gds_array
+loaded = time.perf_counter()
+gds_array.random_orthogonal(4)
+drawn = time.perf_counter()
+from benchmarks.harness import peak
+print(loaded - began, drawn - loaded, peak() / 1e6)
+"""
+    harness.in_new_process("import gds_array._kernels.cpu.compiler; print(0)")  # writes the bytecode
+    runs = {"cold": [], "warm": []}
+    for _ in range(1 if args.quick else 7):
+        with tempfile.TemporaryDirectory() as cache:
+            for found in runs.values():
+                found.append(harness.in_new_process(code, GDS_ARRAY_CACHE_DIR=cache))
+    for state, found in runs.items():
+        importing, drawing, memory = np.median(found, axis=0).tolist()
+        yield {
+            "cache": state,
+            "import (s)": importing,
+            "first matrix (s)": drawing,
+            "import over first matrix": importing / drawing,
+            "the process's peak (MB)": memory,
+        }
+
+
+def new_processes():
     def timed(code, setup="", **variables):
         program = f"import time\n{setup}\nt = time.perf_counter()\n{code}\nprint(time.perf_counter() - t)"
         return harness.in_new_process(program, **variables)
 
-    timed("import gds_array; gds_array.random_orthogonal(4)")  # writes the bytecode
-    with tempfile.TemporaryDirectory() as cache:
-        for state in ("cold", "warm"):
-            code = "import gds_array; gds_array.random_orthogonal(4)"
-            yield f"import and first matrix, {state} cache (s)", timed(code, NUMBA_CACHE_DIR=cache)
-    if args.quick:
-        return
     for n in (4, 1000, 10_000) if "jax" in PEERS else ():
         setup = "import gds_array, jax; jax.config.update('jax_enable_x64', True); key = jax.random.key(0)"
         code = f"jax.jit(lambda key: gds_array.random_orthogonal({n}, 100, rng=key)).lower(key).compile()"
@@ -183,7 +205,9 @@ def main():
     tables = headline(args, batch)
     tables["Sizes in between, nanoseconds"] = list(between(args, batch))
     tables["Kernels off: speed-up over the backend's own recipe"] = list(without_kernels(args, batch))
-    tables["Start-up and memory"] = harness.figures(new_processes(args))
+    tables["Start-up"] = list(start_up(args))
+    if not args.quick:
+        tables["Compilation and memory"] = harness.figures(new_processes())
     harness.report(args.out, "generation", tables)
     plot(tables["Nanoseconds per matrix"], args.out / "generation.png")
 

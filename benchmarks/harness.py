@@ -86,9 +86,12 @@ def peak():
 
 
 def in_new_process(code, **variables):
-    """What `code` prints, as a number."""
+    """What `code` prints, as a number or a list of several."""
     env = {**os.environ, "PYTHONDONTWRITEBYTECODE": "", **variables}  # a user's install has its bytecode
-    return float(subprocess.check_output([sys.executable, "-c", code], env=env, cwd=ROOT))
+    numbers = list(
+        map(float, subprocess.check_output([sys.executable, "-c", code], env=env, cwd=ROOT).split())
+    )
+    return numbers if len(numbers) > 1 else numbers[0]
 
 
 def machine():
@@ -100,7 +103,7 @@ def machine():
             " with AVX-512" if "avx512f" in str(lines) else " with AVX2" if "avx2" in str(lines) else ""
         )
     versions = {"python": platform.python_version()}
-    for name in ("numpy", "scipy", "numba", "torch", "jax"):
+    for name in ("numpy", "scipy", "llvmlite", "torch", "jax"):
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[name] = importlib.metadata.version(name)
     return {"processor": processor, "cores": os.cpu_count(), **versions}

@@ -106,7 +106,7 @@ FUSED_ENTRIES = 600
 FUSED_PRODUCT_ENTRIES = 80
 #: Columns that the product centres at once: long runs for the prefetcher, and still in cache.
 PRODUCT_COLUMNS = 96
-#: Entries for each thread: a few times what starting one costs.
+#: Entries for each thread: a few times what waking one costs.
 WORTH_A_THREAD = 2**17
 #: With this many large items for each thread, sharing one among threads gains too little.
 ITEMS_FOR_A_THREAD = 4
@@ -115,7 +115,7 @@ REFLECTOR_ENTRIES = 2**18
 #: Reflecting this many columns takes as long as drawing the reflectors.
 COLUMNS_FOR_A_DRAW = 32
 #: Entries in a thread's task: enough to hide the call, and few enough for Ctrl-C to feel immediate.
-TASK_ENTRIES = (2**14, 2**20)
+TASK_ENTRIES = (2**15, 2**20)
 #: From this many entries a result starts on a cache line. Below it, finding one costs more than JAX's copy.
 ALIGNED_ENTRIES = 2**12
 

@@ -1,18 +1,22 @@
 """The CPU kernels in threads, forks and fresh processes."""
 
+import functools
 import os
-import shutil
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import optional
 import pytest
 
 import gds_array as gds
 from gds_array._backends import machine
+from gds_array._backends.numpy import HOST
+from gds_array._kernels.cpu import threads
 
 PACKAGE = Path(gds.__file__).parent
 
@@ -35,16 +39,49 @@ def python(code, cwd=PACKAGE.parent, **variables):
     "variable", ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"]
 )
 def test_thread_count_obeys_variables_and_changes_no_bit(monkeypatch, variable):
-    expected, started, start = gds.random_orthogonal(5, 100_001, rng=1), [], threading.Thread.start
+    expected, invited, invite = gds.random_orthogonal(5, 100_001, rng=1), [], threads._pool.invite
     monkeypatch.setattr(machine, "cores", lambda: 8)
-    monkeypatch.setattr(threading.Thread, "start", lambda self: started.append(start(self)))
+    monkeypatch.setattr(
+        threads._pool, "invite", lambda work, count: invited.append(count) or invite(work, count)
+    )
     for name in ("OMP", "NUMBA", "OPENBLAS", "MKL"):
         monkeypatch.delenv(f"{name}_NUM_THREADS", raising=False)
-    for threads in (1, 3):
-        monkeypatch.setenv(variable, str(threads))
+    for count in (1, 3):
+        monkeypatch.setenv(variable, str(count))
         np.testing.assert_array_equal(gds.random_orthogonal(5, 100_001, rng=1), expected)
-        assert len(started) == threads - 1
-        monkeypatch.delenv(variable)
+    assert invited == [0, 2]
+
+
+def test_helpers_are_kept_and_an_interrupt_waits_for_them(monkeypatch):
+    monkeypatch.setattr(threads, "_allowed", lambda _: 2)
+    has_begun, tasks = threading.Event(), []
+
+    def worker(first, stop):
+        if threading.current_thread() is threading.main_thread():
+            assert has_begun.wait(60)
+            raise KeyboardInterrupt
+        has_begun.set()
+        time.sleep(0.1)
+        tasks.append((first, stop))
+
+    gds.random_orthogonal(4, 10**5)
+    helpers = set(threading.enumerate())
+    with pytest.raises(KeyboardInterrupt):
+        threads.share(HOST, lambda: worker, 1000, 2**20, 1)
+    assert 0 < len(tasks) < 100
+    assert gds.is_orthogonal_gds(gds.random_orthogonal(4, 10**5)).all()
+    assert set(threading.enumerate()) <= helpers
+
+
+def test_a_process_exits_with_helpers_at_work_and_draws_while_it_does():
+    code = """
+import atexit, threading
+def draw(): return gds.random_orthogonal(4, 10**5)
+atexit.register(lambda: print(gds.is_gds(draw()).all()))
+draw()
+threading.Thread(target=lambda: [draw() is None for _ in iter(int, 1)], daemon=True).start()
+"""
+    assert python(code) == "True"
 
 
 def test_threads_that_share_one_matrix_change_no_bit(monkeypatch):
@@ -71,7 +108,7 @@ def test_is_safe_from_several_threads():
 def test_works_in_a_forked_worker():
     code = """
 import multiprocessing, warnings
-warnings.simplefilter("ignore", DeprecationWarning)  # BLAS has threads of its own
+warnings.simplefilter("ignore", DeprecationWarning)  # BLAS may have threads of its own
 def draw(seed): return gds.random_orthogonal(4, 10**5, rng=seed).sum(0).tobytes()
 first = draw(1)
 with multiprocessing.get_context("fork").Pool(2) as pool:
@@ -82,34 +119,40 @@ print(same == first, fresh[0] != fresh[1])
 
 
 @pytest.mark.slow
-def test_cache_serves_a_new_process_and_may_be_damaged_or_unwritable(tmp_path):
-    shutil.copytree(PACKAGE, tmp_path / "gds_array", ignore=shutil.ignore_patterns("__pycache__"))
+def test_processes_may_contest_the_cache_and_a_later_one_compiles_nothing(tmp_path):
     code = """
-from gds_array._kernels import small
-from gds_array._kernels.cpu import launch
 bits = hash(tuple(gds.random_orthogonal(5, rng=0).flat))
-print(bits, len(launch._kernel(small.matrices, "float64").dispatcher.stats.cache_hits))
+print(bits, "gds_array._kernels.cpu.compiler" in sys.modules)
 """
-    blocked = str(tmp_path / "gds_array" / "py.typed" / "cache")  # even root cannot create it
-    where = {"cwd": tmp_path, "HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": ""}
-    bits, hits = python(code, **where).split()
-    assert hits == "0"
-    assert python(code, **where) == f"{bits} 1"
-    cache = tmp_path / "gds_array/_kernels/cpu/__pycache__"
-    for part in ("*.nbi", "*.nbc"):
-        next(cache.glob(part)).write_bytes(b"damaged")
-        assert [python(code, **where) for _ in range(2)] == [f"{bits} 0", f"{bits} 1"]
-    shutil.rmtree(cache)
-    cache.touch()
-    assert python(code, **where) == f"{bits} 0"
+    run = functools.partial(python, GDS_ARRAY_CACHE_DIR=str(tmp_path / "cache"))
+    with ThreadPoolExecutor(3) as pool:
+        (bits,) = {printed.split()[0] for printed in pool.map(run, [code] * 3)}
+    assert run(code) == f"{bits} False"
+    assert len(list((tmp_path / "cache").iterdir())) == 1
 
 
-@pytest.mark.parametrize("register_bytes", [32, 64])
 @pytest.mark.slow
-def test_is_right_for_either_width_of_register(tmp_path, register_bytes):
-    code = f"""
-from gds_array._kernels.cpu import compiler
-compiler.REGISTER_BYTES = {register_bytes}
+@pytest.mark.parametrize("is_first", [True, False])
+def test_works_beside_a_users_numba(tmp_path, is_first):
+    optional.require("numba")
+    theirs = "import numba; assert numba.njit(lambda x: x.sum())(np.ones(9)) == 9\n"
+    ours = "assert gds.is_orthogonal_gds(gds.random_orthogonal(4, dtype='{}'))\n"
+    code = theirs * is_first + ours.format("float64") + theirs + ours.format("float32")
+    code += "print('gds_array._kernels.cpu.compiler' in sys.modules)"
+    assert python(code, GDS_ARRAY_CACHE_DIR=str(tmp_path)) == "True"
+
+
+def test_numbas_switch_is_honoured():
+    assert (
+        python("gds.random_orthogonal(4); print('llvmlite' in sys.modules)", NUMBA_DISABLE_JIT="1") == "False"
+    )
+
+
+@pytest.mark.slow
+def test_is_right_for_the_other_width_of_register():
+    code = """
+from gds_array._kernels.cpu import loader
+loader.REGISTER_BYTES = 96 - loader.REGISTER_BYTES
 worst = 0
 for n in (2, 3, 4, 5, 9, 12, 17, 20, 29, 33, 50, 101):
     for dtype in ("float64", "float32"):
@@ -125,17 +168,19 @@ for shape, size, p in [((9, 3), 70, 0), ((70, 31), 2, 0), ((9, 30), 20, 2), ((30
     fast = gds.rotate(x, size, keep=keep, rng=0)
     with gds.use_kernels(False):
         assert np.allclose(fast, gds.rotate(x, size, keep=keep, rng=0))
+a = gds.random_orthogonal(5, 600, dtype='float32')
+assert np.allclose(gds.from_block(gds.to_block(a)), a, atol=1e-5)
 from gds_array._kernels.cpu import launch
-assert launch._kernel.cache_info().currsize >= 11, "some kernel did not run"
+assert launch._kernel.cache_info().currsize >= 13, "some kernel did not run"
 print(worst)
 """
-    assert float(python(code, NUMBA_CACHE_DIR=str(tmp_path))) < 300
+    assert float(python(code)) < 300
 
 
-def test_import_loads_no_optional_library_and_numba_may_be_absent():
+def test_import_loads_no_optional_library_and_llvmlite_may_be_absent():
     code = """
-print([name for name in ("torch", "jax", "cupy", "dask", "numba", "scipy") if name in sys.modules])
-sys.modules["numba"] = None
+print([name for name in ("torch", "jax", "cupy", "dask", "numba", "llvmlite", "scipy") if name in sys.modules])
+sys.modules["llvmlite"] = None
 print(gds.is_orthogonal_gds(gds.random_orthogonal(4)))
 """
     assert python(code).split() == ["[]", "True"]

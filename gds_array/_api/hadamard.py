@@ -123,9 +123,9 @@ def _transform(call: Call, x: Array, *, group_size: Any, axis: Integer) -> Array
     group, x = _group(shape, axis, group_size), backend.cast(x, backend.result)
     if backend.count(shape) == 0:
         return call.finish(x * 1, 0)
-    y = step.transform(backend, x, group, axis)
+    y, is_finite = step.transform(backend, x, group, axis)
     # NaN or infinity spoils its whole group, so one entry of each can stand for x. If traced, that is all.
-    if call.check and backend.is_readable(y):
+    if call.check and not is_finite and backend.is_readable(y):
         firsts = backend.stop_gradient(y)[(*[slice(None)] * axis, slice(None, None, group), ...)]
         call.require_finite("x", x, None, witness=backend.cast(firsts))
     return call.finish(y, 0)

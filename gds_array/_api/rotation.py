@@ -14,6 +14,7 @@ from gds_array._backends.operations import EPS
 from gds_array._core import design, frames
 from gds_array._core.sequence import MOST_NORMALS
 from gds_array._steps import rotate as step
+from gds_array._steps.design import span
 from gds_array._typing import (
     A,
     Array,
@@ -120,7 +121,7 @@ def _span(call: Call, keep: Array) -> Array:
     # Half precision would explain nearly anything, so in doubt its columns are kept.
     spacing = 0.0 if rounded_to is None else min(EPS[rounded_to], EPS["float32"])
     reals = wide.xp.reshape(reals, (n, -1))
-    k = wide.run(design.span, reals, spacing=spacing, differentiable=wide.needs_derivative(reals))
+    k = span(wide, reals, spacing)
     if call.check and k.shape[1] == n - 1 and wide.is_readable(k) and not wide.all_true(k[:, -1] == 0):
         doubts.warn(
             f"keep and the mean span all {n} rows, which leaves nothing to rotate: every copy equals x"

@@ -62,6 +62,10 @@ class NumPy(Backend):
     def dots(self, a: Array, b: Array) -> Array:
         return np.vecdot(a, b) if self.on_cpu else super().dots(a, b)
 
+    def as_complex(self, pairs: Array, conjugate: bool) -> Array:
+        z = self.dense(pairs).view(np.result_type(pairs.dtype, np.complex64))[..., 0]
+        return z.conj() if conjugate else z
+
     def move_axis(self, x: Array, source: int, destination: int) -> Array:
         order = list(range(x.ndim))  # `moveaxis` takes several times as long over its checks
         order.insert(destination % x.ndim, order.pop(source))

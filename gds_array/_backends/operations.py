@@ -130,6 +130,11 @@ class Operations:
         """Accurate dot products along the last axis."""
         return self.xp.sum(a * b, axis=-1)
 
+    def as_complex(self, pairs: Array, conjugate: bool) -> Array:
+        """From real and imaginary parts along a last axis of 2. It may share their memory."""
+        kind = self.dtype_named("complex128" if self.working == "float64" else "complex64")
+        return self.xp.astype(pairs[..., 1], kind) * (-1j if conjugate else 1j) + pairs[..., 0]
+
     def multiply_add(self, a: Array, b: Array, c: Array) -> Array:
         return a * b + c
 

@@ -16,13 +16,10 @@ def eigenvalues(ops: Operations, normals: Array, swaps: Array, inverse: bool) ->
     """
     xp, (count, length) = ops.xp, normals.shape
     pairs = xp.reshape(normals, (count, 1, length // 2, 2))
-    kind = ops.dtype_named("complex128" if ops.working == "float64" else "complex64")
-    real, imaginary = pairs[..., 0], pairs[..., 1]
-    scale = 1 / xp.sqrt(real * real + imaginary * imaginary)
-    phases = xp.astype(imaginary * scale, kind) * (-1j if inverse else 1j)
-    phases += real * scale
-    last = [] if swaps is None else [xp.astype(xp.sign(swaps[:, :1, :1] - swaps[:, :1, 1:]), kind)]
-    return xp.concat([xp.astype(ops.ones((count, 1, 1)), kind), phases, *last], axis=2)
+    squares = pairs * pairs
+    phases = ops.as_complex(pairs, inverse) * (1 / xp.sqrt(squares[..., 0] + squares[..., 1]))
+    last = [] if swaps is None else [xp.astype(xp.sign(swaps[:, :1, :1] - swaps[:, :1, 1:]), phases.dtype)]
+    return xp.concat([xp.astype(ops.ones((count, 1, 1)), phases.dtype), phases, *last], axis=2)
 
 
 def spectra(ops: Operations, x: Array, *, axis: int) -> tuple[Array, Array]:

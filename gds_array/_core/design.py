@@ -68,38 +68,58 @@ def _is_informative(ops: Operations, z: Array, noise: Array) -> Array:
     return (noise_share < 1 / 2) | (distance > _OWN_NOISE * noise + math.sqrt(ops.eps) / _CANCELLATION)
 
 
-def _unit_columns(ops: Operations, design: Array, spacing: float) -> tuple[Array, Array]:
-    """z and its noise."""
+def unit_columns(ops: Operations, design: Array, spacing: float) -> tuple[Array, Array]:
+    """z and its noise, in order of that, for finite values that were rounded to the relative `spacing`.
+
+    That is 0 if they are exact. A constant column is zero, and comes last, with a noise of 1.
+    """
     xp = ops.xp
-    # A power of two changes no digit, and keeps the sums in range.
+    # A power of two changes no digit, and keeps the sums of squares in range.
     root = norms.power_of_two(ops, norms.magnitude(ops, design, 0) ** 0.45)
-    design = design / (root * root)
-    centred, means = frames.centre(ops, design)
-    spread = norms.one_for_zero(ops, norms.norm(ops, ops.stop_gradient(centred), 0))
+    centred, means = frames.centre(ops, design / (root * root))
+    fixed = ops.stop_gradient(centred)
+    squares = xp.sum(fixed * fixed, axis=0)
+    spread = xp.sqrt(norms.one_for_zero(ops, squares))
     offset = ops.stop_gradient(means[0, :]) * math.sqrt(design.shape[0]) / spread
-    offset_ratio = xp.hypot(xp.ones_like(offset), offset)  # |d_j| / |d_j - mean|
+    offset_ratio = xp.sqrt(1 + offset * offset)  # |d_j| / |d_j - mean|
     # For exact columns the last term only orders them: the most frequent dummy is the one to drop.
     noise = spacing / 2 * offset_ratio + ops.eps * (_ARITHMETIC - 1 / (1 + offset_ratio))
-    return centred / spread, noise
-
-
-def span(ops: Operations, design: Array, spacing: float, differentiable: bool) -> Array:
-    """K, for values that were rounded to the relative `spacing`, which is 0 if they are exact."""
-    xp, n = ops.xp, design.shape[0]
-    is_finite = xp.isfinite(design)
-    z, noise = _unit_columns(ops, xp.where(is_finite, design, 0.0), spacing)
+    noise = xp.where(squares == 0, 1.0, noise)
     by_noise = xp.argsort(noise, stable=True)
-    z, noise = xp.take(z, by_noise, axis=1), xp.take(noise, by_noise)
-    informative = ops.cast(_is_informative(ops, ops.stop_gradient(z), noise))
+    return xp.take(centred / spread, by_noise, axis=1), xp.take(noise, by_noise)
 
-    first = xp.argsort(-informative, stable=True)[: min(n - 1, z.shape[1])]
-    z, kept = basis.drop(ops, xp.take(z, first, axis=1), 0), xp.take(informative, first)
+
+def _orthonormal(ops: Operations, z: Array, kept: Array, differentiable: bool) -> tuple[Array, Array]:
+    """K for the `kept` columns of z, which come first; and each one's distance from those before it."""
+    xp, z = ops.xp, basis.drop(ops, z, 0)
     u, r = ops.solved(xp.linalg.qr, ops.stop_gradient(z))
-    u = u * kept
+    u, distances = u * kept, xp.abs(xp.linalg.diagonal(r))
     if differentiable:
         # u = z R^-1 follows z with R held, and polishing makes it orthonormal again.
-        usable = kept * ops.cast(xp.linalg.diagonal(r) != 0)
+        usable = kept * ops.cast(distances != 0)
         r = r * usable + ops.eye(r.shape[0]) * (1 - usable)
         moved = u + ops.matmul(z - ops.stop_gradient(z), ops.inverse(r) * usable)
         u = polar.polish(ops, polar.polish(ops, moved))
-    return xp.where(xp.all(is_finite), basis.lift(ops, u, 0), math.nan)
+    return basis.lift(ops, u, 0), distances
+
+
+def plain_span(ops: Operations, z: Array, noise: Array, differentiable: bool) -> tuple[Array, Array]:
+    """For p < n: K if no column but a constant is redundant, and whether that is sure of each."""
+    is_constant = noise == 1
+    k, distances = _orthonormal(ops, z, ops.cast(~is_constant), differentiable)
+    return k, is_constant | (distances > 2 * _OWN_NOISE * noise + ops.eps**0.25)
+
+
+def span(ops: Operations, z: Array, noise: Array, differentiable: bool) -> Array:
+    """K, from `unit_columns`."""
+    xp, (n, p) = ops.xp, z.shape
+    informative = ops.cast(_is_informative(ops, ops.stop_gradient(z), noise))
+    first = xp.argsort(-informative, stable=True)[: min(n - 1, p)]
+    return _orthonormal(ops, xp.take(z, first, axis=1), xp.take(informative, first), differentiable)[0]
+
+
+def any_span(ops: Operations, design: Array, spacing: float, differentiable: bool) -> Array:
+    """K, or NaN if the design is not finite."""
+    is_finite = ops.xp.isfinite(design)
+    z, noise = unit_columns(ops, ops.xp.where(is_finite, design, 0.0), spacing)
+    return ops.xp.where(ops.xp.all(is_finite), span(ops, z, noise, differentiable), math.nan)

@@ -8,6 +8,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from gds_array._backends.base import Backend
 from gds_array._kernels.code import HALF, SHORT, WORD, Code, Fixed, Memory, Value, Variable
 from gds_array._kernels.job import Job, array, integer
@@ -67,19 +69,26 @@ def groups(
     *,
     out: Memory,
     x: Memory,
+    spoilt: Memory,
     group: Value,
     stages: Value,
     dtype: Fixed[str],
 ) -> None:
-    """An item is a group of 4^`stages` entries, or four groups of 4. The scratch memory holds one."""
+    """An item is a group of 4^`stages` entries, or four groups of 4. The scratch memory holds one.
+
+    `spoilt` becomes NaN if an entry is not finite.
+    """
     source, target, scratch = _Stored(x, dtype), _Stored(out, dtype), _Stored(work, "working")
     # A power of two, applied first so that no sum overflows early.
     scale = 1.0 / group.to(code.real).sqrt()
+
+    zeros = Variable(code.zeros(LANES))
 
     def started(offset: Value, strides: tuple[int, ...] = (1, 4)) -> Value:
         y = source.get(offset) * scale
         for stride in strides:
             y = _within(y, stride)
+        zeros.value += y * 0.0
         return y
 
     for count, strides in ((1, (1,)), (2, (1, 4))):
@@ -103,12 +112,24 @@ def groups(
                 _stage(scratch.get, scratch.set, group, stride.value)
                 stride.value *= 4
             _stage(scratch.get, write, group, stride.value)
+    zero = zeros.value.fold(1).lane(0)
+    with code.when(zero.equals(0.0) ^ True):
+        spoilt[0] = zero
 
 
-def transform(backend: Backend, x: Array, group: int, _axis: int) -> Array:
+def transform(backend: Backend, x: Array, group: int, _axis: int) -> tuple[Array, bool]:
     """For x in the result's dtype, with a multiple of `LANES` entries, and none after the axis."""
     data, run = backend.dense(x), max(group, LANES)
     out, stages = backend.buffer(x.shape, backend.result), integer(group.bit_length() // 2)
     job = Job(backend, math.prod(x.shape) // run, run // _ENTRIES_FOR_ONE, run)
-    job.run(groups, out=array(out), x=array(data), group=integer(group), stages=stages, dtype=backend.result)
-    return backend.from_buffer(out)
+    spoilt = np.zeros(1, backend.working)
+    job.run(
+        groups,
+        out=array(out),
+        x=array(data),
+        spoilt=array(spoilt),
+        group=integer(group),
+        stages=stages,
+        dtype=backend.result,
+    )
+    return backend.from_buffer(out), not spoilt[0]

@@ -33,15 +33,15 @@ def _by_factors(backend: Backend, x: Array, *, group: int, axis: int) -> Array:
     return backend.xp.reshape(y, x.shape)
 
 
-_TWINS: dict[Route, Callable[[Backend, Array, int, int], Array]] = {
+_TWINS: dict[Route, Callable[[Backend, Array, int, int], tuple[Array, bool]]] = {
     "kernel": kernel.transform,
-    "factors": lambda backend, x, group, axis: backend.run(_by_factors, x, group=group, axis=axis),
+    "factors": lambda backend, x, group, axis: (backend.run(_by_factors, x, group=group, axis=axis), False),
 }
 
 
-def transform(backend: Backend, x: Array, group: int, axis: int) -> Array:
-    """For x in the result's dtype, with entries."""
-    if backend.mode == "eager" and backend.is_plain(x) and backend.needs_derivative(x):
+def transform(backend: Backend, x: Array, group: int, axis: int) -> tuple[Array, bool]:
+    """For x in the result's dtype, with entries. Also says whether x was seen to be finite on the way."""
+    if backend.mode == "eager" and backend.needs_derivative(x) and backend.is_plain(x):
         # It is symmetric and linear, and so its own backward pass.
-        return backend.with_gradient(x, functools.partial(transform, group=group, axis=axis), None)
+        return backend.with_gradient(x, lambda own, y: transform(own, y, group, axis)[0], None), False
     return _TWINS[route(backend, gate.on_cpu(backend, x), x.shape, group, axis)](backend, x, group, axis)

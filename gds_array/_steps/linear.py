@@ -10,6 +10,7 @@ from typing import Literal, TypeAlias
 from gds_array import _tuning
 from gds_array._backends.base import Backend
 from gds_array._backends.operations import Operations
+from gds_array._steps import tiles
 from gds_array._typing import Array, Shape
 
 Route: TypeAlias = Literal["one product", "formula"]
@@ -31,7 +32,11 @@ def apply(backend: Backend, function: Linear, x: Array, rank: int, image_shape: 
     """`function(backend, x)`, which is linear in the last `rank` axes, and makes a new array."""
     batch, shape = x.shape[:-rank], tuple(x.shape[-rank:])
     if route(backend, math.prod(shape), math.prod(image_shape)) == "formula":
-        return function(backend, x)
+        if not batch or backend.compiles:
+            return function(backend, x)
+        items = backend.xp.reshape(x, (math.prod(batch), *shape))
+        (images,) = tiles.tiled(backend, lambda tile: (function(backend, tile),), items)
+        return backend.xp.reshape(images, (*batch, *image_shape))
     images = backend.cached(_images, function, shape)
     flat = backend.matmul(backend.xp.reshape(x, (-1, images.shape[0])), images)
     return backend.xp.reshape(flat, (*batch, *image_shape))

@@ -46,6 +46,10 @@ def object_file(
         module.verify()
         options = binding.create_pipeline_tuning_options(speed_level=3)
         options.loop_vectorization, options.slp_vectorization = True, False
+        # Both pipelines run, since their order of terms decides which products fuse, and so the last bit.
+        passes = binding.create_pass_builder(machine, options)
+        with passes.getFunctionPassManager() as manager:
+            manager.run(module.get_function("kernel"), passes)
         passes = binding.create_pass_builder(machine, options)
         with passes.getModulePassManager() as manager:
             manager.run(module, passes)

@@ -1,0 +1,19 @@
+"""K, the span of a design."""
+
+from gds_array._backends.base import Backend
+from gds_array._core import design
+from gds_array._typing import Array
+
+
+def span(backend: Backend, reals: Array, spacing: float) -> Array:
+    """For (n, p)."""
+    differentiable, (n, p) = backend.needs_derivative(reals), reals.shape
+    reads_at_once = backend.on_cpu and backend.mode == "eager" and not backend.compiles
+    if not (reads_at_once and backend.is_readable(reals) and backend.total_is_finite(reals)):
+        return backend.run(design.any_span, reals, spacing=spacing, differentiable=differentiable)
+    z, noise = design.unit_columns(backend, reals, spacing)
+    if p < n:  # one factorisation usually settles it, in place of five
+        k, is_sure = design.plain_span(backend, z, noise, differentiable)
+        if backend.all_true(is_sure):
+            return k
+    return design.span(backend, z, noise, differentiable)
