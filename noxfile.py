@@ -176,13 +176,14 @@ def gpu(session):
 @nox.session
 def benchmark(session):
     """Measure on the CPU, into build/benchmarks. Names after `--` choose among the modules."""
-    install(session, "benchmark")
-    for name in session.posargs or ("calls", "generation", "overhead", "training", "cluster"):
+    install(session, "benchmark", "nvrtc")
+    for name in session.posargs or ("calls", "generation", "overhead", "training", "counts", "cluster"):
         session.run("python", "-m", f"benchmarks.{name}")
 
 
 @nox.session
 def devices(session):
-    """Measure generation on every backend and device present, GPUs against the CPU."""
+    """Measure generation and the workloads on every backend and device present, GPUs against the CPU."""
     install(session, "benchmark", cuda=cuda_build())
-    session.run("python", "-m", "benchmarks.devices", *session.posargs)
+    for name in ("counts", "devices"):
+        session.run("python", "-m", f"benchmarks.{name}", *session.posargs)

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import importlib.metadata
 import json
 import os
@@ -94,6 +95,7 @@ def in_new_process(code, **variables):
     return numbers if len(numbers) > 1 else numbers[0]
 
 
+@functools.cache
 def machine():
     processor = platform.processor() or platform.machine()
     with contextlib.suppress(OSError, StopIteration):
@@ -124,12 +126,13 @@ def table(rows):
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def report(folder, name, tables):
+def report(folder, name, tables, *, prints=True):
     """Print the tables, and write them as Markdown and JSON."""
     folder.mkdir(parents=True, exist_ok=True)
     where = machine()
     text = ", ".join(f"{key} {value}" for key, value in where.items()) + "\n"
     text += "".join(f"\n## {title}\n\n{table(rows)}" for title, rows in tables.items())
-    print(text)
+    if prints:
+        print(text)
     (folder / f"{name}.md").write_text(text, encoding="utf-8")
     (folder / f"{name}.json").write_text(json.dumps({"machine": where, **tables}, indent=1), encoding="utf-8")

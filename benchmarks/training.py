@@ -7,8 +7,9 @@ import gds_array as gds
 from benchmarks import harness
 
 
-def cayley(n):
-    u, identity = gds.ones_basis(n, xp=torch)[:, 1:].contiguous(), torch.eye(n - 1)
+def cayley(n, device="cpu"):
+    u = gds.ones_basis(n, xp=torch, device=device)[:, 1:].contiguous()
+    identity = torch.eye(n - 1, device=device)
 
     def function(x):
         skew = u.T @ (x - x.mT) @ u

@@ -119,12 +119,22 @@ TASK_ENTRIES = (2**15, 2**20)
 #: From this many entries a result starts on a cache line. Below it, finding one costs more than JAX's copy.
 ALIGNED_ENTRIES = 2**12
 
-# The CUDA kernel.
+# The CUDA kernels.
 
-#: The largest n: a column of float64 still fits in a thread's registers.
+#: The largest n of a drawn matrix: a column of float64 still fits in a thread's registers.
 CUDA_DRAW = 32
 #: The largest n at which a whole matrix does, so that one thread builds it.
 CUDA_SOLO_DRAW = 6
+#: The largest n at which a thread holds each lane kernel's matrices with no spill, from sm_75 to sm_120.
+CUDA_LANES = {
+    "qr": {"float64": 9, "float32": 13},
+    "rotation": {"float64": 11, "float32": 16},
+    "gradient": {"float64": 7, "float32": 10},
+    "errors": {"float64": 9, "float32": 12},
+    "nearest_orthogonal": {"float64": 6, "float32": 9},
+}
+#: The largest group that an accelerator transforms by one product, when the data has half precision.
+HADAMARD_PRODUCT = 256
 #: Threads in a block: four warps, whose tiles still fit in shared memory.
 CUDA_BLOCK = 128
 

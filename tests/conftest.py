@@ -13,6 +13,7 @@ os.environ["MPLBACKEND"] = "agg"  # a notebook exports one that only it has
 import optional
 import pytest
 from backends import GPU_LIBRARIES, NAMES, Backend, has_gpu, is_present
+from cuda_host import cuda, on_cupy, on_torch, stand_in  # noqa: F401 - fixtures
 from hypothesis import HealthCheck, settings
 from optional import jax, torch
 

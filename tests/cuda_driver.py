@@ -5,6 +5,7 @@ pointers that the bindings pass, at the width that the kernel declares.
 """
 
 import ctypes
+import io
 import subprocess
 import threading
 from ctypes import CFUNCTYPE, POINTER, c_char_p, c_int, c_uint, c_void_p
@@ -17,7 +18,7 @@ int cuGetProcAddress_v2(const char* name, void** found, int version, unsigned lo
     return *found ? 0 : 500;
 }
 """
-INVALID_CONTEXT, INVALID_IMAGE, INVALID_HANDLE, LAUNCH_FAILED = 201, 200, 400, 719
+OUT_OF_MEMORY, INVALID_CONTEXT, INVALID_IMAGE, INVALID_HANDLE, LAUNCH_FAILED = 2, 201, 200, 400, 719
 _INT, _HANDLE = POINTER(c_int), POINTER(c_void_p)
 _SIGNATURES = {
     "cuInit": [c_uint],
@@ -74,7 +75,7 @@ class Driver:
             program = self.folder / f"program{len(self.programs)}"
             (self.folder / "source.cu").write_text(source)
             flags = (
-                "-O1",
+                "-O0",
                 "-pthread",
                 "-fsanitize=address,undefined",
                 "-fno-sanitize-recover=all",
@@ -136,15 +137,22 @@ class Driver:
             self.loaded[function - 1],
             {"ASAN_OPTIONS": "detect_leaks=0"},
         )  # that check needs ptrace
-        widths = subprocess.check_output([program], env=env)
-        arguments = [ctypes.string_at(pointers[i], width) for i, width in enumerate(widths)]
-        address = int.from_bytes(arguments[0], "little")
-        if (y, z, ty, tz, shared) != (1, 1, 1, 1, 0) or address not in self.buffers:
+        given, addresses = b"", []
+        for i, width in enumerate(subprocess.check_output([program], env=env)):
+            if width:
+                given += ctypes.string_at(pointers[i], width)
+                continue
+            addresses.append(c_void_p.from_address(pointers[i]).value)
+            if (size := self.buffers.get(addresses[-1])) is None:
+                return LAUNCH_FAILED
+            given += size.to_bytes(8, "little") + ctypes.string_at(addresses[-1], size)
+        if (y, z, ty, tz, shared) != (1, 1, 1, 1, 0):
             return LAUNCH_FAILED
-        command = [program, *map(str, (blocks, threads, self.buffers[address]))]
-        done = subprocess.run(
-            command, input=b"".join(arguments), stdout=subprocess.PIPE, env=env, check=False
-        )
-        ctypes.memmove(address, done.stdout, len(done.stdout))
+        command = [program, str(blocks), str(threads)]
+        done = subprocess.run(command, input=given, stdout=subprocess.PIPE, env=env, check=False)
+        results = io.BytesIO(done.stdout)
+        for address in addresses:
+            written = results.read(self.buffers[address])
+            ctypes.memmove(address, written, len(written))
         self.launches.append((self.thread.contexts[-1], stream))
         return LAUNCH_FAILED if done.returncode else 0

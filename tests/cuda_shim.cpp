@@ -1,6 +1,7 @@
 // Runs the CUDA source on the host, with one thread for each thread of a block.
-// Usage: program BLOCKS THREADS OUTPUT_BYTES, with the kernel's arguments end to end on stdin. The output
-// array goes to stdout. With no options it writes a byte for the width of each argument.
+// Usage: program BLOCKS THREADS, with the kernel's arguments end to end on stdin: a number as its bytes, and an
+// array as its size and then its bytes. The arrays go to stdout afterwards.
+// With no options it writes a byte for the width of each argument, or 0 for an array.
 #include <math.h>
 #include <pthread.h>
 #include <stdio.h>
@@ -22,17 +23,35 @@ static pthread_barrier_t barrier;
 static void __syncthreads() { pthread_barrier_wait(&barrier); }
 static void sincospi(double x, double* s, double* c) { *s = sin(M_PI * x), *c = cos(M_PI * x); }
 static void sincospif(float x, float* s, float* c) { *s = sin(M_PI * x), *c = cos(M_PI * x); }
+#define __double_as_longlong(x) __builtin_bit_cast(long long, x)
+#define __longlong_as_double(x) __builtin_bit_cast(double, x)
+#define __float_as_int(x) __builtin_bit_cast(int, x)
+#define __int_as_float(x) __builtin_bit_cast(float, x)
 
 #include "source.cu"
 
 template <class... Types> std::tuple<Types...> parameters(void (*)(Types...));
 static decltype(parameters(KERNEL)) arguments;
+static struct { void* data; size_t size; } arrays[16];
+static int array_count;
 
-template <class Type> void read_argument(Type& value) {
-    if (fread(&value, sizeof value, 1, stdin) != 1) {
+static void read_bytes(void* target, size_t size) {
+    if (fread(target, 1, size, stdin) != size) {
         fputs("an argument is missing", stderr);
         exit(1);
     }
+}
+
+template <class Type> void read_argument(Type& value) { read_bytes(&value, sizeof value); }
+template <class Type> int width(Type&) { return sizeof(Type); }
+static int width(real*&) { return 0; }
+
+// Exactly as large as the array, so that AddressSanitizer sees any overrun.
+static void read_argument(real*& value) {
+    auto& array = arrays[array_count++];
+    read_argument(array.size);
+    value = (real*)(array.data = malloc(array.size));
+    read_bytes(value, array.size);
 }
 
 static void* run(void* index) {
@@ -42,19 +61,15 @@ static void* run(void* index) {
 }
 
 int main(int argc, char** argv) {
-    if (argc == 1) return std::apply([](auto&... values) { (putchar(sizeof values), ...); }, arguments), 0;
-    const size_t blocks = atol(argv[1]), threads = atol(argv[2]), bytes = atol(argv[3]);
+    if (argc == 1) return std::apply([](auto&... values) { (putchar(width(values)), ...); }, arguments), 0;
+    const size_t blocks = atol(argv[1]), threads = atol(argv[2]);
     std::apply([](auto&... values) { (read_argument(values), ...); }, arguments);
     if (getchar() != EOF || threads > 1024) return 1;
-    // Exactly as large as the array, so that AddressSanitizer sees any overrun; all NaN at first.
-    void* out = memset(malloc(bytes), 0xFF, bytes);
-    std::get<0>(arguments) = (real*)out;
     pthread_barrier_init(&barrier, nullptr, threads);
     pthread_t team[1024];
     for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) {
         for (size_t i = 0; i < threads; ++i) pthread_create(team + i, nullptr, run, (void*)i);
         for (size_t i = 0; i < threads; ++i) pthread_join(team[i], nullptr);
     }
-    fwrite(out, 1, bytes, stdout);
-    free(out);
+    for (int i = 0; i < array_count; ++i) fwrite(arrays[i].data, 1, arrays[i].size, stdout);
 }

@@ -15,15 +15,12 @@ import inspect
 import operator
 import sys
 import threading
-import weakref
 from types import ModuleType, SimpleNamespace
 
 import cupy as real
 import cupyx.scipy.sparse  # noqa: F401 - Dask looks for it, and it could not load afterwards
 import numpy as np
 
-#: The memory of every array that owns some, by its address.
-allocations = weakref.WeakValueDictionary()
 _TAKE_HOST_DATA = {"array", "asarray", "asanyarray"}
 _TAKE_NO_ARRAY = {"arange", "empty", "eye", "full", "identity", "linspace", "ones", "zeros"}
 _TAKE_A_SEQUENCE = {"concatenate", "stack", "hstack", "vstack"}
@@ -148,8 +145,6 @@ class ndarray:
 
     def __init__(self, values, device):
         self._values, self.device = values, device
-        if values.base is None:
-            allocations[values.ctypes.data] = values
 
     @property
     def data(self):

@@ -10,6 +10,7 @@ import pytest
 from backends import host, same
 from cases import CASES, MAKERS, every
 from optional import jax, jnp, torch
+from watch import watching
 
 import gds_array as gds
 
@@ -242,3 +243,74 @@ def test_the_draw_operator_stays_out_of_cuda_graphs():
         pytest.skip("this torch has no such tag")
     importlib.import_module("gds_array.nn.torch")
     assert torch.Tag.cudagraph_unsafe in torch.ops.gds_array.draw.default.tags
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize(
+    ("group", "axis", "way"), [(4, 0, "one product"), (256, 1, "one product"), (1024, 1, "factors")]
+)
+def test_half_precision_is_transformed_by_one_product_and_rounded_once(pretend, dtype, group, axis, way):
+    x = np.random.default_rng(0).integers(-128, 128, (8, 1024)).astype(float)
+    expected = torch.tensor(gds.regular_hadamard_transform(x, group, axis=axis)).to(dtype)
+    pretend("mps")
+    with watching() as seen:
+        assert torch.equal(
+            gds.regular_hadamard_transform(torch.tensor(x).to(dtype), group, axis=axis), expected
+        )
+    assert seen.routes["hadamard"] == [way]
+
+
+def mixer(features, dtype, seed=0):
+    layer = gds.nn.torch.Mixer(4, features, dtype=dtype)
+    for parameter in layer.parameters():
+        torch.nn.init.normal_(parameter, generator=torch.Generator().manual_seed(seed))
+    return layer
+
+
+@pytest.mark.parametrize("features", [None, 64])
+def test_a_bfloat16_mixer_keeps_the_mean_through_sixty_layers(pretend, features):
+    layers = torch.nn.Sequential(*(mixer(features, torch.bfloat16, seed) for seed in range(60)))
+    x = (3 + torch.randn(256, 4, 64, generator=torch.Generator().manual_seed(0))).bfloat16()
+
+    @torch.no_grad()
+    def drift(way):
+        with watching() as seen:
+            change = layers(x).double().mean(1) - x.double().mean(1)
+        assert set(seen.routes["mix"]) == {way}
+        return float(change.mean().abs()), float(change.std())
+
+    widened = drift("widened")
+    pretend("mps")
+    shift, spread = drift("split")
+    assert shift < 1e-3
+    assert spread < 1.05 * widened[1]
+
+
+@pytest.mark.parametrize(
+    ("features", "dtype"), [(None, torch.bfloat16), (64, torch.bfloat16), (64, torch.float32)]
+)
+def test_a_bfloat16_mixer_has_the_wide_ones_values_and_gradients(pretend, features, dtype):
+    layer, generator = mixer(features, dtype), torch.Generator().manual_seed(0)
+    x, slopes = (torch.randn(3, 5, 64, 4, generator=generator).bfloat16().mT for _ in range(2))
+
+    def results(layer, x, **options):
+        y = layer(x.requires_grad_())
+        return y, *torch.autograd.grad(y, (x, *layer.parameters()), slopes.to(y), **options)
+
+    expected = results(copy.deepcopy(layer).double(), x.double())
+    pretend("mps")
+    for options in ({}, {"create_graph": True}):
+        for found, exact in zip(results(layer, x, **options), expected, strict=True):
+            assert (found - exact).norm() < 2**-7 * exact.norm()
+            assert found.requires_grad or not options
+    assert (torch.vmap(layer)(x) - expected[0]).norm() < 2**-8 * expected[0].norm()
+
+
+@pytest.mark.parametrize("kind", ["cpu", "mps"])
+def test_one_huge_entry_does_not_overflow_a_mixer(pretend, kind):
+    layer, x = mixer(8, torch.float32), torch.randn(3, 4, 8)
+    x[1, 2, 3] = 1e38
+    expected = copy.deepcopy(layer).double()(x.double())
+    pretend(kind)
+    units = x.abs().amax((1, 2), keepdim=True)
+    torch.testing.assert_close(layer(x) / units, expected.float() / units)

@@ -28,6 +28,7 @@ def test_runs_at_a_tiny_size(name, tmp_path):
     results = json.loads((tmp_path / f"{name}.json").read_text())
     assert len(results) > 1
     assert all(results.values())
+    assert "Failures" not in results
     assert (tmp_path / f"{name}.png").exists() == (name in ("calls", "generation", "devices"))
 
 
@@ -76,7 +77,7 @@ def test_an_accelerator_is_waited_for_and_its_transfer_timed_apart(tmp_path):
             ("cupy cuda", None),
         )
         for dtype in ("float64", "float32")
-        for row in devices.sweep(name, target, 4, dtype, [20], 0)
+        for row in devices.sweep(name, target, 4, dtype, [20], 0, [])
     ]
     assert [all(row.values()) for row in rows] == [False, False, False, True, False, False]
     assert (
@@ -84,6 +85,27 @@ def test_an_accelerator_is_waited_for_and_its_transfer_timed_apart(tmp_path):
     )  # two calls each of ours, the stock recipe and the copy; one before the transfer
     assert harness.table(list(devices.compare(rows))).count("not measured") == 6
     devices.plot(rows, tmp_path / "plot.png")
+
+
+def test_a_contender_that_fails_loses_only_its_own_cell(monkeypatch):
+    monkeypatch.setattr(devices.recipes, "numpy", lambda *_: np.empty(-1))
+    failures = []
+    rows = list(devices.sweep("numpy cpu", devices._numpy("cpu"), 4, "float64", [20, 30], 0, failures))
+    assert [(row["ours (ns)"] > 0, row["stock (ns)"]) for row in rows] == [(True, None)] * 2
+    assert [failure["what"].split(",")[0] for failure in failures] == ["stock"] * 2
+
+
+def test_launches_and_traffic_on_an_accelerator():
+    """These are counts, and so the same on every machine."""
+    optional.require("torch", "cuda")
+    from benchmarks import counts
+
+    rows = list(counts.rows())
+    for row, most in zip(rows[:4], (2, 1, 1, 1), strict=True):
+        assert row["launches, CUDA"] == most
+    assert all(row["traffic, CUDA (× the least)"] < 45 for row in rows[4:7])
+    for row, most in zip(rows[7:], (1.1, 1.1, 5), strict=True):
+        assert 1 < row["traffic, no kernel (× the least)"] < most
 
 
 @pytest.mark.parametrize(

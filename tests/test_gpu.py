@@ -3,6 +3,7 @@
 import pytest
 from backends import host
 from optional import torch
+from watch import watching
 
 import gds_array as gds
 from gds_array import _tuning
@@ -16,7 +17,7 @@ pytestmark = pytest.mark.gpu
 @pytest.mark.parametrize("n", range(2, _tuning.CUDA_DRAW + 2))
 def test_the_kernel_on_a_gpu(b, n):
     path = command._path(target.backend_for(b.xp, b.dtype, b.device), n)
-    assert path == ("CUDA kernel" if n <= _tuning.CUDA_DRAW else "portable")
+    assert path == ("CUDA kernel" if n <= _tuning.CUDA_DRAW else "CUDA kernel with BLAS")
     arguments = {"n": n, "size": 1001, "rng": 1, "start": 2**32 - 9, "dtype": f"float{b.bits}"}
     b.close(
         gds.random_orthogonal(**arguments, xp=b.xp, device=b.device), gds.random_orthogonal(**arguments), 300
@@ -35,7 +36,7 @@ def test_the_kernel_runs_on_the_current_stream(b):
 
 
 @pytest.mark.only("torch_cuda")
-def test_a_graph_can_hold_the_portable_path_but_no_fresh_draw(b):
+def test_a_graph_can_hold_a_large_draw_but_no_fresh_draw(b):
     gds.random_orthogonal(40, rng=0, **b.options)  # cuBLAS must start outside a graph
     graph = torch.cuda.CUDAGraph()
     with torch.cuda.device(b.device), torch.cuda.graph(graph, stream=torch.cuda.Stream()):
@@ -44,3 +45,20 @@ def test_a_graph_can_hold_the_portable_path_but_no_fresh_draw(b):
             gds.random_orthogonal(4, **b.options)
     graph.replay()
     assert host(verdicts).all()
+
+
+@pytest.mark.only("cupy", "torch_cuda")
+@pytest.mark.parametrize("n", [3, 4, 5])
+def test_the_lane_kernels_on_a_gpu(b, n):
+    x = np.random.default_rng(0).normal(size=(1001, n, n)) / n + 2 * np.eye(n)
+    functions = (
+        gds.from_unconstrained,
+        gds.nearest_orthogonal,
+        lambda x: gds.linalg.qr(x).Q,
+        lambda x: gds.errors(x)[0],
+    )
+    with watching() as seen:
+        found = [function(b.array(x)) for function in functions]
+    assert {way for step in ("qr", "svd", "unconstrained") for way in seen.routes[step]} == {"CUDA kernel"}
+    for function, ours in zip(functions, found, strict=True):
+        b.close(ours, function(x), 1000)

@@ -168,7 +168,7 @@ for shape, size, p in [((9, 3), 70, 0), ((70, 31), 2, 0), ((9, 30), 20, 2), ((30
     fast = gds.rotate(x, size, keep=keep, rng=0)
     with gds.use_kernels(False):
         assert np.allclose(fast, gds.rotate(x, size, keep=keep, rng=0))
-a = gds.random_orthogonal(5, 600, dtype='float32')
+a = gds.random_orthogonal(5, 600, dtype='f4')
 assert np.allclose(gds.from_block(gds.to_block(a)), a, atol=1e-5)
 from gds_array._kernels.cpu import launch
 assert launch._kernel.cache_info().currsize >= 13, "some kernel did not run"

@@ -16,7 +16,7 @@ from gds_array._arguments import target
 from gds_array._backends.numpy import HOST
 from gds_array._core.sequence import Matrices, Normals
 from gds_array._kernels.targets import Target
-from gds_array._steps import draw_eager, hadamard, rotate
+from gds_array._steps import draw_eager, hadamard, qr, rotate, svd, unconstrained
 
 KERNELS = {
     ("draw", "lanes kernel"): "small.matrices",
@@ -38,8 +38,8 @@ KERNELS = {
 
 
 def data(where, *shape):
-    if where == "meta":
-        return torch.empty(shape, device="meta")
+    if where.startswith("meta"):
+        return torch.empty(shape, device="meta", dtype=torch.bfloat16 if "half" in where else None)
     x = np.random.default_rng(0).random(shape)
     return jnp.asarray(x) if where.startswith("JAX") else torch.tensor(x) if where == "torch" else x
 
@@ -69,6 +69,9 @@ CALLS = {
     "unconstrained": lambda where, count, n: gds.from_unconstrained(data(where, count, n, n)),
     "hadamard": lambda where, shape, group, axis: gds.regular_hadamard_transform(
         data(where, *shape), group, axis=axis
+    ),
+    "mix": lambda where, n, dtype: gds.nn.torch.Mixer(n, device=where)(
+        torch.ones(n, 2, device=where, dtype=getattr(torch, dtype))
     ),
     "fused": lambda where, count, m: gds.from_block(data(where, count, m, m)),
     "linear": lambda where, m: gds.from_block(data(where, m, m)),
@@ -176,6 +179,15 @@ TABLE = {
         ("NumPy", (4, 4), 4, 0, "factors"),
         ("NumPy", (4, 4), 1, 1, "factors"),
         ("portable", (4, 4), 4, 1, "factors"),
+        ("meta", (1024,), 256, 0, "factors"),
+        ("meta half", (1024,), 256, 0, "one product"),
+        ("meta half", (1024,), 1024, 0, "factors"),
+    ],
+    "mix": [  # streams, dtype
+        ("meta", 3, "bfloat16", "split"),
+        ("meta", 2, "bfloat16", "widened"),
+        ("meta", 3, "float16", "widened"),
+        ("cpu", 3, "bfloat16", "widened"),
     ],
     "fused": [  # count, the order of a block
         ("NumPy", 511, 3, "steps"),
@@ -219,7 +231,9 @@ def test_the_table_holds_every_route(step):
     kinds = typing.get_type_hints(kind).values() if step == "rotate" else [kind]
     tested = {name for row in TABLE[step] for name in row[-1].split(", ")}
     untested = set().union(*map(names_in, kinds)) - tested
-    assert untested == ({"CUDA kernel", "stream kernel", "stream"} if step == "draw" else set())  # see below
+    assert untested - {"CUDA kernel"} == (
+        {"stream kernel", "stream"} if step == "draw" else set()
+    )  # see below
 
 
 # What this machine cannot run, or not quickly, is asked of the routes themselves.
@@ -238,7 +252,7 @@ AVX2, AVX512, CUDA = Target("cpu", 32, True), Target("cpu", 64, True), Target("c
         (None, "float64", Normals(5), 1, "stream"),
         (CUDA, "float32", Normals(5), 1, "CUDA kernel"),
         (CUDA, "float32", Matrices(32), 1, "CUDA kernel"),
-        (CUDA, "float32", Matrices(33), 1, "blocked"),
+        (CUDA, "float32", Matrices(33), 1, "kernel and products"),
     ],
     ids=str,
 )
@@ -263,3 +277,19 @@ def test_float16_needs_a_processor_that_converts_it():
     backend = target.backend_for(None, "float16", None)
     routes = [hadamard.route(backend, Target("cpu", 32, has), (16,), 4, 0) for has in (True, False)]
     assert routes == ["kernel", "factors"]
+
+
+@pytest.mark.parametrize(
+    ("dtype", "largest"), [("float64", (9, 11, 7, 9, 6)), ("float32", (13, 16, 10, 12, 9))]
+)
+def test_a_cuda_thread_holds_matrices_up_to_a_size(dtype, largest):
+    backend = HOST.using(dtype)
+    routes = [
+        lambda n: qr.route(backend, CUDA, 1, 2, n),
+        lambda n: unconstrained.route(backend, CUDA, 1, n, "rotation"),
+        lambda n: unconstrained.route(backend, CUDA, 1, n, "gradient"),
+        lambda n: svd.route(backend, CUDA, "errors", 1, n),
+        lambda n: svd.route(backend, CUDA, "nearest_orthogonal", 1, n),
+    ]
+    for route, n in zip(routes, largest, strict=True):
+        assert route(n) == "CUDA kernel" != route(n + 1)

@@ -12,7 +12,12 @@ from gds_array._kernels.cpu import launch
 STEPS = {
     name: module
     for _, name, _ in pkgutil.iter_modules(_steps.__path__)
-    if name not in ("draw_torch", "draw_jax")  # they need their libraries, and have no route of their own
+    if name
+    not in (
+        "draw_torch",
+        "draw_jax",
+        "mix_torch",
+    )  # they need their libraries, and have no route of their own
     and hasattr(module := importlib.import_module(f"{_steps.__name__}.{name}"), "route")
 }
 

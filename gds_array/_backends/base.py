@@ -226,6 +226,10 @@ class Backend(Operations):
         """Whether an array is nothing but real memory on one device. It may await a backward pass."""
         return False
 
+    def is_transformed(self, _x: Array) -> bool:
+        """Whether more than a backward pass follows an array: a map, a forward derivative, a subclass."""
+        return True
+
     def unusable(self, _x: Array) -> str | None:
         """If no code can work on an array of this library, what it must do or be instead."""
         return None

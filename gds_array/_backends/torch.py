@@ -268,6 +268,11 @@ class Torch(Backend):
             return False
         return _fits_its_storage(x) and torch.autograd.forward_ad.unpack_dual(x).tangent is None
 
+    def is_transformed(self, x: Array) -> bool:
+        if self.mode == "traced" or type(x) not in _PLAIN_TYPES or torch_private.has_transform():
+            return True
+        return torch_private.is_wrapped(x) or torch.autograd.forward_ad.unpack_dual(x).tangent is not None
+
     def unusable(self, x: Array) -> str | None:
         if x.is_nested:
             return "be dense, got a nested tensor; pass each of its .unbind(), or pad it"

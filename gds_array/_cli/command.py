@@ -83,9 +83,8 @@ def _path(backend: Backend, n: int) -> str:
     way = draw_eager.choose(backend, Matrices(n), 1)
     if "kernel" not in way:
         return "portable"
-    if not backend.on_cpu:
-        return "CUDA kernel"
-    return "CPU kernel with BLAS" if way == "kernel and products" else "CPU kernel"
+    kernel = "CPU kernel" if backend.on_cpu else "CUDA kernel"
+    return f"{kernel} with BLAS" if way == "kernel and products" else kernel
 
 
 def _run(args: argparse.Namespace) -> dict[str, Any]:

@@ -6,6 +6,7 @@ that runs once, at compile time, on `Value`s whose operators emit instructions.
 `for i in code.range(...)` emits a loop; a plain `for` unrolls.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -192,6 +193,8 @@ class Code:
         self.writer, self.itemsize, self.lanes = writer, itemsize, lanes
         self.real = Element(True, 8 * itemsize)
         self.when = writer.when
+        #: The matrices that pass through a lane kernel at once. Two chains of arithmetic then overlap.
+        self.tile = 2 * lanes
 
     def constant(self, number: Any, element: Element | None = None) -> Value:
         """A number, or a vector from a list of numbers."""
@@ -230,6 +233,26 @@ class Code:
     def range(self, start: Operand, stop: Operand, step: int = 1) -> Iterator[Value]:
         for raw in self.writer.loop(self.index(start), self.index(stop), step):
             yield Value(self, raw, INDEX)
+
+    def tiles(self, first: Value, stop: Value) -> Iterator[Value]:
+        """A loop over the first item of each tile."""
+        return self.range(first, stop, self.tile)
+
+    @contextlib.contextmanager
+    def tile_of(
+        self,
+        batch: Memory,
+        _size: Value,
+        first: Value,
+        stop: Value,
+        *,
+        writes: bool,  # noqa: ARG002
+    ) -> Iterator[tuple[Memory, list[Value]]]:
+        """Where to read or write a tile of items of so many entries, and which item each lane has there.
+
+        Lanes past the end repeat the last one.
+        """
+        yield batch, [(first + lane).at_most(stop - 1) for lane in range(self.tile)]
 
     def repeat(self, count: int) -> Iterator[Any]:
         """A loop whose body needs no index, and so is never unrolled here."""

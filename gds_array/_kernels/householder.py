@@ -5,7 +5,7 @@ import math
 from gds_array._backends.base import Backend
 from gds_array._kernels import draws, lanes
 from gds_array._kernels.code import INDEX, WORD, Code, Memory, Value, Variable
-from gds_array._kernels.job import WIDEST_TILE, Job, array, integer, register_lanes
+from gds_array._kernels.job import WIDEST_TILE, Job, array, integer
 from gds_array._kernels.lanes import Matrix
 from gds_array._typing import Array
 
@@ -59,10 +59,10 @@ def factors(
     n: Value,
 ) -> None:
     """Factor matrices `first` to `stop` of `x`, each m by n, into `q` and `r`."""
-    width, k = lanes.REGISTERS * code.lanes, m.at_most(n)
+    width, k = code.tile, m.at_most(n)
     a = work.at(0, width)
     e, taus = a.at(m * n * width), a.at(2 * m * n * width)
-    for done in code.range(first, stop, width):
+    for done in code.tiles(first, stop):
         lanes.load(Matrix(a, 1, m), x, m, n, done, stop)
         for j in code.range(0, k):
             taus[j] = _reflector(code, a.at((j * m + j) * width), m - j)
@@ -80,7 +80,7 @@ def factors(
 def qr(backend: Backend, x: Array) -> tuple[Array, Array]:
     *batch, m, n = x.shape
     q, r = backend.buffer((*batch, m, min(m, n))), backend.buffer((*batch, min(m, n), n))
-    scratch = (2 * m * n + n) * lanes.REGISTERS * register_lanes(backend)
+    scratch = (2 * m * n + n) * lanes.tile(backend)
     job = Job(backend, math.prod(batch), m * n, scratch, WIDEST_TILE)
     job.run(factors, q=array(q), r=array(r), x=array(backend.dense(x)), m=integer(m), n=integer(n))
     return backend.from_buffer(q), backend.from_buffer(r)

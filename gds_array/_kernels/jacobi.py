@@ -90,7 +90,7 @@ def three_errors(
     Unless `bound` is NaN, the first is only sure to lie on the right side of it. That seldom needs an SVD.
     """
     a, residual, found = lanes.squares(work, n, 3)
-    for done in code.range(first, stop, a.memory.lanes):
+    for done in code.tiles(first, stop):
         lanes.load(a, batch, n, n, done, stop)
         found.set(1, 0, _row_sum_error(a, n, residual))
         found.set(2, 0, _row_sum_error(a.transposed, n, residual))
@@ -157,7 +157,7 @@ def polar_factors(
 ) -> None:
     """Write the nearest orthogonal g.d.s. matrices."""
     (x, v, spare), m = lanes.squares(work, n, 3), n - 1
-    for done in code.range(first, stop, x.memory.lanes):
+    for done in code.tiles(first, stop):
         lanes.load(x, batch, n, n, done, stop)
         lanes.normalise(x, n, n)
         lanes.extract(x, n, spare)
@@ -200,7 +200,7 @@ def fixed_matrices(
     """
     a, k, spare, b, w, v, c = lanes.squares(work, n, 7)  # named as in `frames._off_design`
     lanes.fill(k, n, p, lambda i, j: design[i * p + j])
-    for done in code.range(first, stop, a.memory.lanes):
+    for done in code.tiles(first, stop):
         lanes.load(a, batch, n, n, done, stop)
         lanes.fill(spare, n, p, lambda i, j: lanes.inner(a, i, k, j, n))  # A K
         lanes.fill(w, p, p, lambda i, j: lanes.dot(k, i, spare, j, n))

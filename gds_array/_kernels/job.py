@@ -49,5 +49,11 @@ class Job(NamedTuple):
 
     def run(self, emitter: Emitter[P], /, *_: P.args, **arguments: P.kwargs) -> None:
         """Call the kernel with the emitter's keyword arguments."""
-        if self.items and self.entries:
+        if not (self.items and self.entries):
+            return
+        if self.backend.kernel_device == "cpu":
             launch.run(emitter, arguments, *self)
+        else:
+            from gds_array._kernels.cuda import launch as cuda
+
+            cuda.run(emitter, arguments, self.backend, self.items, self.entries, self.scratch)

@@ -1,4 +1,7 @@
-"""Small matrices in scratch memory, where each lane of a vector belongs to another matrix of a batch."""
+"""Small matrices in scratch memory, where each lane of a vector belongs to another matrix of a batch.
+
+On a GPU there is one lane, a thread's, and the scratch memory is its registers.
+"""
 
 import math
 import operator
@@ -10,7 +13,6 @@ from gds_array._kernels.code import Code, Memory, Operand, Value, Variable
 from gds_array._kernels.job import WIDEST_TILE, Job, register_lanes
 from gds_array._typing import Shape
 
-REGISTERS = 2  # per value, so that two chains of arithmetic overlap
 SIDE = 4  # lanes are transposed in squares of this side
 _MOST_SQUARES = 7
 
@@ -46,13 +48,8 @@ class Matrix(NamedTuple):
 def squares(work: Memory, n: Value, count: int) -> list[Matrix]:
     """`count` matrices with room for order n, each column by column."""
     assert count <= _MOST_SQUARES
-    width = REGISTERS * work.code.lanes
+    width = work.code.tile
     return [Matrix(work.at(i * n * n * width, width), 1, n) for i in range(count)]
-
-
-def _numbers(matrix: Matrix, first: Value, stop: Value) -> list[Value]:
-    """Which matrix each lane has. Lanes past the end repeat the last one."""
-    return [(first + lane).at_most(stop - 1) for lane in range(matrix.memory.lanes)]
 
 
 def _lanes_of(matrix: Matrix, i: Value, j: Value) -> Memory:
@@ -61,20 +58,22 @@ def _lanes_of(matrix: Matrix, i: Value, j: Value) -> Memory:
 
 def load(matrix: Matrix, batch: Memory, rows: Operand, columns: Operand, first: Value, stop: Value) -> None:
     """Fill the lanes from a dense batch, from its matrix `first` on."""
-    code, numbers = batch.code, _numbers(matrix, first, stop)
-    for i in code.range(0, rows):
-        for j in code.range(0, columns):
-            for lane, number in enumerate(numbers):
-                _lanes_of(matrix, i, j)[lane] = batch[(number * rows + i) * columns + j]
+    code = batch.code
+    with code.tile_of(batch, code.index(rows * columns), first, stop, writes=False) as (tile, numbers):
+        for i in code.range(0, rows):
+            for j in code.range(0, columns):
+                for lane, number in enumerate(numbers):
+                    _lanes_of(matrix, i, j)[lane] = tile[(number * rows + i) * columns + j]
 
 
 def store(matrix: Matrix, batch: Memory, rows: Operand, columns: Operand, first: Value, stop: Value) -> None:
     """The inverse of `load`."""
-    code, numbers = batch.code, _numbers(matrix, first, stop)
-    for i in code.range(0, rows):
-        for j in code.range(0, columns):
-            for lane, number in enumerate(numbers):
-                batch[(number * rows + i) * columns + j] = _lanes_of(matrix, i, j)[lane]
+    code = batch.code
+    with code.tile_of(batch, code.index(rows * columns), first, stop, writes=True) as (tile, numbers):
+        for i in code.range(0, rows):
+            for j in code.range(0, columns):
+                for lane, number in enumerate(numbers):
+                    tile[(number * rows + i) * columns + j] = _lanes_of(matrix, i, j)[lane]
 
 
 def dot(a: Matrix, p: Operand, b: Matrix, q: Operand, rows: Value) -> Value:
@@ -167,8 +166,13 @@ def spread(x: Matrix, n: Value, spare: Matrix) -> None:
     _change_columns(x.transposed, spare.transposed, n, n, lift=True)
 
 
+def tile(backend: Backend) -> int:
+    """`Code.tile`, for sizing scratch memory."""
+    return 2 * register_lanes(backend) if backend.kernel_device == "cpu" else 1
+
+
 def job(backend: Backend, shape: Shape) -> Job:
     """For an emitter that works in `squares`, on a batch of this shape."""
     n = shape[-1]
-    scratch = _MOST_SQUARES * n * n * REGISTERS * register_lanes(backend)
+    scratch = _MOST_SQUARES * n * n * tile(backend)
     return Job(backend, math.prod(shape[:-2]), n * n, scratch, WIDEST_TILE)

@@ -23,12 +23,12 @@ class Target(NamedTuple):
 @functools.cache
 def find(device: str) -> Target | None:
     """The target for that kind of device, or None if what it needs is not installed."""
+    if device == "cpu" and os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
+        return None
     try:
         if importlib.util.find_spec(_NEEDS[device]) is None:
             return None
     except (ImportError, ValueError):  # the user has blocked the import
-        return None
-    if device == "cpu" and os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
         return None
     try:
         importlib.import_module(_NEEDS[device])

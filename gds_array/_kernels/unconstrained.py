@@ -46,7 +46,7 @@ def rotations(
 ) -> None:
     """The matrices of the parameters in `batch`, for n above 2."""
     (v, x, spare), m = lanes.squares(work, n, 3), n - 1
-    for done in code.range(first, stop, v.memory.lanes):
+    for done in code.tiles(first, stop):
         lanes.load(v, batch, n, n, done, stop)
         _vectors(v, n, spare)
         _block(x, v, m)
@@ -71,7 +71,7 @@ def gradients(
 ) -> None:
     """A loss's gradient in the parameters, from its gradient in their matrices, `slopes`."""
     (v, x, g, s), m = lanes.squares(work, n, 4), n - 1
-    for done in code.range(first, stop, v.memory.lanes):
+    for done in code.tiles(first, stop):
         lanes.load(v, batch, n, n, done, stop)
         _vectors(v, n, s)
         _block(x, v, m)

@@ -12,8 +12,8 @@ from gds_array._core.sequence import PANEL_GRAIN, Item, Matrices, Normals, Panel
 from gds_array._core.stream import Words
 from gds_array._kernels import draws, panels, small, strips
 from gds_array._kernels.targets import Target
-from gds_array._steps import gate, tiles
-from gds_array._typing import Array, Key, Shape, Start
+from gds_array._steps import gate, tiles, trial
+from gds_array._typing import Array, Index, Key, Seed, Shape, Start
 
 MOST_OFFSETS = 2**31  # they are int32 in torch
 
@@ -47,8 +47,12 @@ def route(backend: Backend, target: Target | None, item: Item, count: int) -> Ro
         if is_too_small_for_strips or has_lanes(target, item.n, count):
             return "lanes kernel"
         return "strips kernel" if item.n <= _tuning.STRIP_DRAW else "kernel and products"
-    if target is not None and _suits_cuda(item):
-        return "CUDA kernel"
+    if target is not None:
+        return (
+            "kernel and products"
+            if isinstance(item, Matrices) and item.n > _tuning.CUDA_DRAW
+            else "CUDA kernel"
+        )
     if not isinstance(item, Matrices):
         return "stream"
     steps_are_cheap = backend.on_cpu and not backend.compiles
@@ -56,18 +60,30 @@ def route(backend: Backend, target: Target | None, item: Item, count: int) -> Ro
     return "chain" if item.n <= longest_chain else "blocked"
 
 
-def _suits_cuda(item: Item) -> bool:
-    return 1 < item.n <= _tuning.CUDA_DRAW if isinstance(item, Matrices) else isinstance(item, Normals)
+def _passes_trial(backend: Backend, item: Item) -> bool:
+    """Positions carry into the high word."""
+    from gds_array._kernels.cuda import launch
+
+    items: list[Item] = [Normals(5)] if isinstance(item, Normals) else [Panel(24, 24), Panel(24, 8)]
+    what = "normals" if isinstance(item, Normals) else "panels"
+    if isinstance(item, Matrices) and item.n <= _tuning.CUDA_DRAW:
+        items, what = [Matrices(item.n, det) for det in (0, 1, -1)], f"n={item.n}"
+    count = trial.COUNT // (1 if item.shape()[0] <= _tuning.CUDA_SOLO_DRAW else _tuning.CUDA_SOLO_DRAW)
+    stretch = Stretch(Seed(0x01234567_89ABCDEF), Index(2**32 - 2), (count,))
+    return trial.passes(
+        backend,
+        what,
+        lambda own: [launch.draw(own, item, stretch) for item in items],
+        lambda own: [follow(route(own, None, item, count), own, item, stretch) for item in items],
+    )
 
 
 def trusted_target(backend: Backend, item: Item) -> Target | None:
     """A CUDA kernel must first pass its trial on the device."""
     target = gate.installed(backend)
-    if target is None or target.device == "cpu" or not _suits_cuda(item):
+    if target is None or target.device == "cpu" or item.shape() == (1, 1):
         return target
-    from gds_array._kernels.cuda import launch
-
-    return target if launch.is_trusted(backend, item) else None
+    return target if _passes_trial(backend, item) else None
 
 
 def choose(backend: Backend, item: Item, count: int) -> Route:
@@ -123,7 +139,9 @@ def _by_products(backend: Backend, item: Item, stretch: Stretch) -> Array:
     longest = n - 1 + -(n - 1) % PANEL_GRAIN
 
     def matrices_of(part: Stretch) -> Array:
-        panel = follow("stream kernel", work, Panel(longest, longest), part)
+        panel = follow(
+            "stream kernel" if backend.on_cpu else "CUDA kernel", work, Panel(longest, longest), part
+        )
         return backend.cast(work.run(haar.matrices_from_panel, panel, n=n, det=item.det), backend.result)
 
     return backend.xp.reshape(tiles.in_parts(backend, matrices_of, stretch, n * n), (*stretch.size, n, n))

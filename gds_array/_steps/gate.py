@@ -57,9 +57,9 @@ def installed(backend: Backend) -> Target | None:
     return targets.find(backend.kernel_device) if backend.kernel_device and kernels_enabled() else None
 
 
-def on_cpu(backend: Backend, *reads: Array) -> Target | None:
-    """The CPU's kernels, if they may read these arrays: plain memory that nothing else is watching."""
-    if backend.mode != "eager" or not backend.on_cpu:
+def reading(backend: Backend, *reads: Array) -> Target | None:
+    """The device's kernels, if they may read these arrays: plain memory that nothing else is watching."""
+    if backend.mode != "eager" or backend.kernel_device is None:
         return None
     for x in reads:
         if x is not None and (not backend.is_plain(x) or backend.needs_derivative(x)):
@@ -67,6 +67,17 @@ def on_cpu(backend: Backend, *reads: Array) -> Target | None:
     return installed(backend)
 
 
-def is_worth_a_kernel(backend: Backend, count: int) -> bool:
+def on_cpu(backend: Backend, *reads: Array) -> Target | None:
+    """`reading`, for a step that has no CUDA kernel."""
+    return reading(backend, *reads) if backend.on_cpu else None
+
+
+def fits_registers(backend: Backend, target: Target | None, kernel: str, n: int) -> bool:
+    """Whether the target is CUDA, and a thread holds this kernel's matrices of order n."""
+    return target is not None and target.device == "cuda" and n <= _tuning.CUDA_LANES[kernel][backend.working]
+
+
+def is_worth_a_cpu_kernel(backend: Backend, target: Target | None, count: int) -> bool:
     """On few matrices, JAX runs compiled portable code in less time than it adopts a kernel's results."""
-    return count >= (_tuning.KERNEL_COUNT_COMPILED if backend.compiles else 1)
+    fewest = _tuning.KERNEL_COUNT_COMPILED if backend.compiles else 1
+    return target is not None and target.device == "cpu" and count >= fewest

@@ -5,17 +5,22 @@ import math
 from collections.abc import Callable
 from typing import Literal, TypeAlias
 
+from gds_array import _tuning
 from gds_array._backends.base import Backend
-from gds_array._core import hadamard
+from gds_array._core import factors, hadamard
 from gds_array._kernels import hadamard as kernel
 from gds_array._kernels.targets import Target
 from gds_array._steps import gate, tiles
 from gds_array._typing import Array, Shape
 
-Route: TypeAlias = Literal["kernel", "factors"]
+Route: TypeAlias = Literal["kernel", "one product", "factors"]
 
 
 def route(backend: Backend, target: Target | None, shape: Shape, group: int, axis: int) -> Route:
+    if not backend.on_cpu and backend.result != backend.working and 1 < group <= _tuning.HADAMARD_PRODUCT:
+        return (
+            "one product"  # the least traffic: the matrix is exact in half precision, and sums are in float32
+        )
     if target is None or group == 1 or (backend.result == "float16" and not target.has_float16):
         return "factors"
     fills_vectors = math.prod(shape[axis + 1 :]) == 1 and math.prod(shape) % kernel.LANES == 0
@@ -26,15 +31,30 @@ def _tile(backend: Backend, group: int, groups: Array) -> tuple[Array]:
     return (backend.cast(hadamard.transform(backend, backend.cast(groups), group), backend.result),)
 
 
-def _by_factors(backend: Backend, x: Array, *, group: int, axis: int) -> Array:
+def _groups(backend: Backend, x: Array, group: int, axis: int) -> Array:
     before, after = math.prod(x.shape[:axis]) * (x.shape[axis] // group), math.prod(x.shape[axis + 1 :])
-    groups = backend.xp.reshape(x, (before, group, after))
+    return backend.xp.reshape(x, (before, group, after))
+
+
+def _by_product(backend: Backend, x: Array, *, group: int, axis: int) -> Array:
+    matrix = backend.cast(hadamard.dense(backend, group), backend.result)
+    return backend.xp.reshape(
+        factors.apply(backend, _groups(backend, x, group, axis), matrix, is_final=True), x.shape
+    )
+
+
+def _by_factors(backend: Backend, x: Array, *, group: int, axis: int) -> Array:
+    groups = _groups(backend, x, group, axis)
     (y,) = tiles.tiled(backend, functools.partial(_tile, backend, group), groups)
     return backend.xp.reshape(y, x.shape)
 
 
 _TWINS: dict[Route, Callable[[Backend, Array, int, int], tuple[Array, bool]]] = {
     "kernel": kernel.transform,
+    "one product": lambda backend, x, group, axis: (
+        backend.run(_by_product, x, group=group, axis=axis),
+        False,
+    ),
     "factors": lambda backend, x, group, axis: (backend.run(_by_factors, x, group=group, axis=axis), False),
 }
 

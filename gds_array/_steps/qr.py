@@ -9,18 +9,20 @@ from gds_array._backends.base import Backend
 from gds_array._core import householder
 from gds_array._kernels import householder as kernel
 from gds_array._kernels.targets import Target
-from gds_array._steps import gate, tiles
+from gds_array._steps import gate, tiles, trial
 from gds_array._typing import Array
 
 #: "chain" and "entrywise" work across the batch, and "solver" makes a call for each matrix.
-Route: TypeAlias = Literal["empty", "kernel", "chain", "entrywise", "solver"]
+Route: TypeAlias = Literal["empty", "kernel", "CUDA kernel", "chain", "entrywise", "solver"]
 
 
 def route(backend: Backend, target: Target | None, count: int, m: int, n: int) -> Route:
     if 0 in (count, m, n):
         return "empty"
-    if target and m * n <= _tuning.KERNEL_QR_ENTRIES and gate.is_worth_a_kernel(backend, count):
+    if gate.is_worth_a_cpu_kernel(backend, target, count) and m * n <= _tuning.KERNEL_QR_ENTRIES:
         return "kernel"
+    if gate.fits_registers(backend, target, "qr", max(m, n)):
+        return "CUDA kernel"
     if backend.on_cpu:
         is_across_batch = max(m, n) <= _tuning.BATCHED_QR and count >= _tuning.BATCHED_QR_COUNT
     else:
@@ -48,6 +50,7 @@ def _across_batch(
 _TWINS: dict[Route, Callable[[Backend, Array], tuple[Array, Array]]] = {
     "empty": _empty,
     "kernel": kernel.qr,
+    "CUDA kernel": kernel.qr,
     "chain": lambda backend, x: backend.run(_across_batch, x, form=householder.qr_by_chain),
     "entrywise": lambda backend, x: backend.run(_across_batch, x, form=householder.qr_entrywise),
     "solver": lambda backend, x: householder.qr_by_library(backend, x, backend.needs_derivative(x)),
@@ -55,5 +58,8 @@ _TWINS: dict[Route, Callable[[Backend, Array], tuple[Array, Array]]] = {
 
 
 def factors(backend: Backend, x: Array) -> tuple[Array, Array]:
-    *batch, m, n = x.shape
-    return _TWINS[route(backend, gate.on_cpu(backend, x), backend.count(tuple(batch)), m, n)](backend, x)
+    count, (m, n) = backend.count(x.shape[:-2]), x.shape[-2:]
+    way = route(backend, gate.reading(backend, x), count, m, n)
+    if way == "CUDA kernel" and not trial.twins_agree(backend, kernel.qr, householder.qr_by_chain, (m, n)):
+        way = route(backend, None, count, m, n)
+    return _TWINS[way](backend, x)

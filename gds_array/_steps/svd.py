@@ -1,36 +1,51 @@
 """What needs the singular values of (..., n, n): the three errors, and the nearest orthogonal matrices."""
 
+import functools
 import math
-from typing import Literal, TypeAlias
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias
 
 from gds_array import _tuning
 from gds_array._backends.base import Backend
 from gds_array._core import diagnostics, nearest
 from gds_array._kernels import jacobi
 from gds_array._kernels.targets import Target
-from gds_array._steps import gate
+from gds_array._steps import gate, trial
 from gds_array._typing import Array
 
-Route: TypeAlias = Literal["kernel", "solver"]
+Route: TypeAlias = Literal["kernel", "CUDA kernel", "solver"]
+Job: TypeAlias = Literal["errors", "nearest_orthogonal"]
+
+_TRIALS: dict[Job, tuple[Callable[..., Any], Callable[..., Any]]] = {
+    "errors": (jacobi.errors, diagnostics.errors),
+    "nearest_orthogonal": (
+        jacobi.nearest_orthogonal,
+        functools.partial(nearest.orthogonal, differentiable=False),
+    ),
+}
 
 
-def route(backend: Backend, target: Target | None, count: int, n: int) -> Route:
-    is_small = n <= _tuning.KERNEL_SVD
-    return "kernel" if target and is_small and gate.is_worth_a_kernel(backend, count) else "solver"
+def route(backend: Backend, target: Target | None, job: Job, count: int, n: int) -> Route:
+    if gate.is_worth_a_cpu_kernel(backend, target, count) and n <= _tuning.KERNEL_SVD:
+        return "kernel"
+    return "CUDA kernel" if gate.fits_registers(backend, target, job, n) else "solver"
 
 
-def _choose(backend: Backend, a: Array) -> Route:
-    return route(backend, gate.on_cpu(backend, a), backend.count(a.shape[:-2]), a.shape[-1])
+def _has_kernel(backend: Backend, job: Job, a: Array) -> bool:
+    way = route(backend, gate.reading(backend, a), job, backend.count(a.shape[:-2]), a.shape[-1])
+    if way == "CUDA kernel":
+        return trial.twins_agree(backend, *_TRIALS[job], tuple(a.shape[-2:]))
+    return way == "kernel"
 
 
 def errors(backend: Backend, a: Array) -> tuple[Array, ...]:
-    if _choose(backend, a) == "kernel":
+    if _has_kernel(backend, "errors", a):
         return jacobi.errors(backend, a)
     return backend.run(diagnostics.errors, a)
 
 
 def errors_within(backend: Backend, a: Array, bound: float) -> Array:
-    if _choose(backend, a) == "kernel":
+    if _has_kernel(backend, "errors", a):
         return jacobi.errors_within(backend, a, bound)
     if backend.mode == "eager" and backend.is_readable(a):  # cheap bounds usually spare the solver
         lower, upper = backend.run(diagnostics.error_bounds, a)
@@ -42,6 +57,6 @@ def errors_within(backend: Backend, a: Array, bound: float) -> Array:
 
 
 def nearest_orthogonal(backend: Backend, a: Array) -> Array:
-    if _choose(backend, a) == "kernel":
+    if _has_kernel(backend, "nearest_orthogonal", a):
         return jacobi.nearest_orthogonal(backend, a)
     return backend.run(nearest.orthogonal, a, differentiable=backend.needs_derivative(a))

@@ -9,17 +9,20 @@ from gds_array._backends.base import Backend
 from gds_array._core import unconstrained
 from gds_array._kernels import unconstrained as kernel
 from gds_array._kernels.targets import Target
-from gds_array._steps import gate, tiles
+from gds_array._steps import gate, tiles, trial
 from gds_array._typing import Array
 
-Route: TypeAlias = Literal["identity", "kernel", "entrywise", "blocked"]
+Route: TypeAlias = Literal["identity", "kernel", "CUDA kernel", "entrywise", "blocked"]
+Pass: TypeAlias = Literal["rotation", "gradient"]
 
 
-def route(backend: Backend, target: Target | None, count: int, n: int) -> Route:
+def route(backend: Backend, target: Target | None, count: int, n: int, which: Pass = "rotation") -> Route:
     if n <= 2 or count == 0:
         return "identity"
-    if target and n <= _tuning.KERNEL_UNCONSTRAINED and gate.is_worth_a_kernel(backend, count):
+    if gate.is_worth_a_cpu_kernel(backend, target, count) and n <= _tuning.KERNEL_UNCONSTRAINED:
         return "kernel"
+    if gate.fits_registers(backend, target, which, n):
+        return "CUDA kernel"
     is_in_bulk = not backend.compiles and count >= _tuning.ENTRYWISE_BULK_COUNT
     largest = _tuning.ENTRYWISE_BULK if is_in_bulk else _tuning.ENTRYWISE_COMPILED
     return "entrywise" if n <= largest else "blocked"
@@ -34,24 +37,40 @@ def _entrywise(backend: Backend, x: Array) -> Array:
 _TWINS: dict[Route, Callable[[Backend, Array], Array]] = {
     "identity": lambda backend, x: backend.eye(x.shape[-1]) + 0 * x,  # with x's batch axes, and a gradient
     "kernel": kernel.rotation,
+    "CUDA kernel": kernel.rotation,
     "entrywise": lambda backend, x: backend.run(_entrywise, x),
     "blocked": lambda backend, x: backend.run(unconstrained.rotation_blocked, x),
 }
 
 
+_TRIALS: dict[Pass, tuple[Callable[..., Array], Callable[..., Array], int]] = {
+    "rotation": (kernel.rotation, unconstrained.rotation_blocked, 1),
+    "gradient": (kernel.gradient, unconstrained.gradient, 2),
+}
+
+
+def _choose(backend: Backend, target: Target | None, x: Array, which: Pass) -> Route:
+    count, n = backend.count(x.shape[:-2]), x.shape[-1]
+    way, (twin, portable, arguments) = route(backend, target, count, n, which), _TRIALS[which]
+    if way == "CUDA kernel" and not trial.twins_agree(backend, twin, portable, (n, n), arguments):
+        return route(backend, None, count, n, which)
+    return way
+
+
 def rotation(backend: Backend, x: Array) -> Array:
     # If only a backward pass follows x, we supply that pass, and may treat x as plain.
-    awaits_backward = backend.mode == "eager" and backend.is_plain(x) and backend.needs_derivative(x)
-    target = gate.on_cpu(backend) if awaits_backward else gate.on_cpu(backend, x)
-    way = route(backend, target, backend.count(x.shape[:-2]), x.shape[-1])
+    awaits_backward = backend.mode == "eager" and backend.needs_derivative(x) and backend.is_plain(x)
+    way = _choose(
+        backend, gate.reading(backend) if awaits_backward else gate.reading(backend, x), x, "rotation"
+    )
     # On a CPU, autograd through the entrywise form beats the formula's products of tiny matrices.
     autograd_is_faster = way == "identity" or (way == "entrywise" and backend.on_cpu)
     if awaits_backward and not autograd_is_faster:
-        return backend.with_gradient(x, _TWINS[way], _gradient)
+        return backend.with_gradient(x, _TWINS[way], gradient)
     return _TWINS[way](backend, x)
 
 
-def _gradient(backend: Backend, x: Array, slopes: Array) -> Array:
-    """The portable formula can be differentiated again, and mapped."""
-    way = route(backend, gate.on_cpu(backend, x, slopes), backend.count(x.shape[:-2]), x.shape[-1])
-    return (kernel.gradient if way == "kernel" else unconstrained.gradient)(backend, x, slopes)
+def gradient(backend: Backend, x: Array, slopes: Array) -> Array:
+    """For n above 2. The portable formula can be differentiated again, and mapped."""
+    has_kernel = "kernel" in _choose(backend, gate.reading(backend, x, slopes), x, "gradient")
+    return (kernel.gradient if has_kernel else unconstrained.gradient)(backend, x, slopes)

@@ -1,4 +1,4 @@
-"""What the torch and JAX layers share. The formulas are frozen, since checkpoints rely on them."""
+"""What the torch and JAX layers share."""
 
 from collections.abc import Sequence
 
@@ -6,11 +6,11 @@ from gds_array._api.entry import entry
 from gds_array._arguments import scalars
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import Operand
+from gds_array._steps import mix as step
 from gds_array._steps import unconstrained
 from gds_array._typing import Array, Shape
 
 _MOST_AXES = 64  # in any library
-_FLOOR = 1e-6  # added to a token's mean square, so that an all-zero token has a gradient
 
 
 def shapes(n: int, features: int | None) -> dict[str, Shape]:
@@ -34,30 +34,23 @@ def checked_axis(axis: int) -> int:
 
 
 @entry(
-    x=Operand(None),
+    x=Operand(None, uncast=True),
     weight=Operand(None, sets_dtype=False),
-    projection=Operand(None, optional=True, sets_dtype=False),
+    projection=Operand(None, optional=True, sets_dtype=False, uncast=True),
 )
 def mix(call: Call, x: Array, weight: Array, projection: Array, *, axis: int) -> Array:
     """Mix the streams that lie along `axis`."""
-    backend, xp = call.backend, call.backend.xp
+    backend = call.backend
     n, shape = order("weight", weight.shape), tuple(x.shape)
     if not -x.ndim <= axis < x.ndim or shape[axis] != n:
         raise ValueError(f"x must have {n} streams along axis {axis}, got shape {shape}")
     axis %= x.ndim
     if projection is None and axis == x.ndim - 1:
-        return call.finish(backend.final_product(x, unconstrained.rotation(backend, weight).mT))
+        return call.finish(backend.final_product(backend.cast(x), unconstrained.rotation(backend, weight).mT))
     if projection is not None and (axis == x.ndim - 1 or n * shape[-1] != projection.shape[0]):
         features = projection.shape[0] // n
         raise ValueError(
             f"x must have {features} features in a last axis after the streams, got shape {shape}"
         )
-    x = backend.move_axis(x, axis, -2)  # (..., n, features)
-    if projection is not None:
-        token = xp.reshape(x, (*x.shape[:-2], n * shape[-1]))
-        # Dividing by the length keeps a step of the optimiser equally large at any width.
-        length = xp.sqrt(xp.sum(token * token, axis=-1, keepdims=True) + n * shape[-1] * _FLOOR)
-        change = backend.final_product(token, projection) / length  # (..., n * n)
-        weight = weight + xp.reshape(change, (*x.shape[:-2], n, n))
-    mixed = backend.final_product(unconstrained.rotation(backend, weight), x)
+    mixed = step.mix(backend, backend.move_axis(x, axis, -2), weight, projection)
     return call.finish(backend.move_axis(mixed, -2, axis))

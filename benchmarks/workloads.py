@@ -1,0 +1,90 @@
+"""What users run on a GPU, beside its by-hand form in torch, for `counts` and `devices`."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+
+import gds_array as gds
+from benchmarks import recipes, training
+
+
+class Workload(NamedTuple):
+    name: str
+    peer: str
+    ours: Callable
+    theirs: Callable
+    #: The bytes that any method must read and write.
+    least: int
+
+
+def _trainable(count, device):
+    x = torch.randn(count, 4, 4, device=device, requires_grad=True)
+    maps = functools.partial(gds.from_unconstrained, check=False), training.cayley(4, device)
+    steps = [training.step(function, x) for function in maps]
+    return Workload(f"`from_unconstrained`, {count:,} × 4 × 4, both passes", "Cayley", *steps, 5 * x.nbytes)
+
+
+def _factored(count, n, device):
+    x = torch.randn(count, n, n, device=device)
+    pair = functools.partial(gds.linalg.qr, x, check=False), functools.partial(torch.linalg.qr, x)
+    return Workload(f"`linalg.qr`, {count:,} × {n} × {n}", "torch's QR", *pair, 3 * x.nbytes)
+
+
+def _repaired(count, device):
+    x, u = torch.randn(count, 4, 4, device=device), gds.ones_basis(4, xp=torch, device=device)[:, 1:]
+
+    def by_hand():
+        left, _, right = torch.linalg.svd(u.T @ x @ u)
+        return u @ left @ right @ u.T + 1 / 4
+
+    ours = functools.partial(gds.nearest_orthogonal, x, check=False)
+    return Workload(f"`nearest_orthogonal`, {count:,} × 4 × 4", "SVD", ours, by_hand, 2 * x.nbytes)
+
+
+def _drawn(count, n, device):
+    ours = functools.partial(gds.random_orthogonal, n, count, rng=0, xp=torch, device=device)
+    theirs = recipes.torch(n, count, "float32", device)
+    return Workload(f"`random_orthogonal`, {count:,} × {n} × {n}", "QR", ours, theirs, 4 * count * n * n)
+
+
+def _transformed(rows, group, device):
+    x = torch.randn(rows, 4096, device=device, dtype=torch.bfloat16)
+    matrix = gds.regular_hadamard(group, xp=torch, dtype=x.dtype, device=device)
+    ours = functools.partial(gds.regular_hadamard_transform, x, group, check=False)
+    name = f"Hadamard, bfloat16, {rows:,} × 4,096, groups of {group}"
+    return Workload(name, "one product", ours, lambda: x.view(-1, group) @ matrix, 2 * x.nbytes)
+
+
+def _mixed(tokens, device):
+    mixer, cayley = (
+        gds.nn.torch.Mixer(4, 1024, device=device, dtype=torch.bfloat16),
+        training.cayley(4, device),
+    )
+    x = torch.randn(tokens, 4, 1024, device=device, dtype=torch.bfloat16, requires_grad=True)
+    slopes = torch.randn_like(x)
+
+    def by_hand(x):
+        """It rounds its matrices to bfloat16, and so does not keep the mean."""
+        flat = x.flatten(1)
+        change = flat @ mixer.projection / flat.norm(dim=1, keepdim=True)
+        return cayley((mixer.weight + change.view(-1, 4, 4)).float()).bfloat16() @ x
+
+    steps = [
+        lambda f=f: torch.autograd.grad(f(x), (x, *mixer.parameters()), slopes) for f in (mixer, by_hand)
+    ]
+    name = f"`Mixer(4, 1024)`, bfloat16, {tokens:,} tokens, both passes"
+    return Workload(name, "Cayley, in bfloat16", *steps, 5 * x.nbytes)
+
+
+def makers(quick):
+    """Each takes a device. Data is float32 unless its name says otherwise."""
+    scale = 1024 if quick else 1
+    count = 65_536 // scale
+    yield functools.partial(_trainable, count)
+    yield from (functools.partial(_factored, count, n) for n in (4, 8))
+    yield functools.partial(_repaired, count)
+    yield from (functools.partial(_drawn, max(1, 2**24 // n**2 // scale), n) for n in (64, 128, 256))
+    yield from (functools.partial(_transformed, 4096 // scale, group) for group in (64, 256))
+    yield functools.partial(_mixed, 8192 // scale)

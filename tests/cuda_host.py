@@ -1,0 +1,90 @@
+"""Fixtures that run the CUDA kernels on the host, through the real NVRTC, bindings and launcher."""
+
+import ctypes.util
+import functools
+import shutil
+import sys
+from types import SimpleNamespace
+
+import cuda_driver
+import numpy as np
+import optional
+import pytest
+from optional import torch
+
+from gds_array._steps import trial
+
+DEVICE, STREAM = 1, 0xABCD_0000_1234
+
+
+@pytest.fixture(scope="session")
+def stand_in(tmp_path_factory):
+    if sys.platform != "linux" or not shutil.which("g++") or ctypes.util.find_library("cuda"):
+        pytest.skip("the stand-in needs Linux and g++, and no real driver")
+    return cuda_driver.Driver(tmp_path_factory.mktemp("driver"))
+
+
+@pytest.fixture
+def cuda(stand_in, monkeypatch):
+    from gds_array._kernels.cuda import driver, launch
+
+    def compiled(source, options, sm, real=driver.compiled):
+        code, log = real(source, options, sm)
+        stand_in.sources[code] = source, options  # for the same kernel on the host
+        return code, log
+
+    stand_in.reset()
+    monkeypatch.setattr(driver, "compiled", compiled)
+    monkeypatch.setattr(launch, "_kernel", functools.cache(launch._kernel.__wrapped__))
+    monkeypatch.setattr(trial, "_verdicts", {})
+    return stand_in
+
+
+def _telling(kind, cuda):
+    class Telling(kind):
+        """Tells the driver how large each array is, and fills new ones with NaN."""
+
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            self.kernel_device, self.on_cpu = "cuda", False
+
+        def address(self, x):
+            cuda.buffers[super().address(x)] = x.nbytes
+            return super().address(x)
+
+        def buffer(self, *arguments):
+            out = super().buffer(*arguments)
+            out[...] = np.nan
+            return out
+
+    return Telling
+
+
+@pytest.fixture
+def on_cupy(cuda, monkeypatch):
+    """CuPy's stand-in, on its second device and on a stream of its own."""
+    optional.require("cupy")
+    import cupy
+
+    from gds_array._backends.cupy import CuPy
+
+    monkeypatch.setattr("gds_array._backends.cupy.CuPy", _telling(CuPy, cuda))
+    with cupy.cuda.Device(DEVICE), cupy.cuda.Stream() as stream:
+        stream.ptr = STREAM
+        yield SimpleNamespace(xp=cupy, stream=stream)
+
+
+@pytest.fixture
+def on_torch(cuda, monkeypatch):
+    """Host tensors play the device's."""
+    optional.require("torch")
+    from gds_array._backends.torch import Torch
+
+    kind = _telling(Torch, cuda)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: DEVICE)
+    monkeypatch.setattr(
+        torch.cuda, "current_stream", lambda index: SimpleNamespace(cuda_stream=STREAM * index)
+    )
+    monkeypatch.setattr("gds_array._backends.torch.Torch", kind)
+    monkeypatch.setattr("gds_array._steps.draw_torch.Torch", kind)
+    return kind

@@ -1,0 +1,124 @@
+"""The lane emitters as CUDA kernels: compiled by NVRTC, and run on the host from the same text."""
+
+import re
+
+import numpy as np
+import optional
+import pytest
+from backends import host
+from cuda_host import DEVICE, STREAM
+from optional import torch
+from watch import watching
+
+import gds_array as gds
+from gds_array import _tuning
+from gds_array._kernels import householder, jacobi, unconstrained
+
+optional.require("cuda")
+
+from gds_array._kernels.cuda import driver, launch
+
+EMITTERS = {
+    "qr": householder.factors,
+    "rotation": unconstrained.rotations,
+    "gradient": unconstrained.gradients,
+    "errors": jacobi.three_errors,
+    "nearest_orthogonal": jacobi.polar_factors,
+}
+portable = gds.use_kernels(False)(lambda function, *arguments: function(*arguments))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "sm"), [("float64", 75), ("float64", 120), ("float32", 75), ("float32", 120)]
+)
+@pytest.mark.parametrize("name", EMITTERS)
+def test_the_largest_matrix_stays_in_registers(name, dtype, sm):
+    n = _tuning.CUDA_LANES[name][dtype]
+    program = launch.lanes_program(EMITTERS[name], dtype, n * n, 7 * n * n, m=n, n=n)
+    _, log = driver.compiled(program.source, [*program.options, "--ptxas-options=-v"], sm)
+    assert 0 < int(re.search(r"Used (\d+) registers", log)[1]) <= 255
+    assert " 0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads" in log, log
+    assert not re.search("warning|error", log), log
+
+
+def awkward(count, m, n):
+    """A ragged batch that is not contiguous, with singular matrices first."""
+    x = np.random.default_rng(0).normal(size=(n, m, count)).T
+    x[:4] = 0 * x[0], np.ones((m, n)), x[0, :, :1] * x[0, :1], np.triu(x[0])
+    return x
+
+
+@pytest.mark.parametrize(("m", "n", "dtype"), [(4, 4, "f4"), (8, 8, "f8"), (5, 2, "f8"), (1, 3, "f4")])
+def test_qr(cuda, on_cupy, m, n, dtype):
+    x, eps = awkward(259, m, n).astype(dtype), np.finfo(dtype).eps
+    gds.linalg.qr(on_cupy.xp.asarray(x[:1]))
+    cuda.launches.clear()
+    on_cupy.stream.begin_capture()  # in which nothing may wait for the device
+    with watching() as seen:
+        found = gds.linalg.qr(on_cupy.xp.asarray(x), check=False)
+    on_cupy.stream.end_capture()
+    assert (seen.routes["qr"], cuda.launches) == (["CUDA kernel"], [(100 + DEVICE, STREAM)])
+    (q, r), expected = map(host, found), np.linalg.qr(x.astype(float))
+    np.testing.assert_allclose(q @ r, x, atol=30 * eps)
+    np.testing.assert_allclose(
+        q.mT @ q, np.broadcast_to(np.eye(min(m, n)), (259, min(m, n), min(m, n))), atol=30 * eps
+    )
+    np.testing.assert_allclose(q[3:], expected.Q[3:], atol=3000 * eps)
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(4, "f4"), (5, "f8"), (1, "f8")])
+def test_jacobi(cuda, on_cupy, n, dtype):
+    x, eps = awkward(131, n, n).astype(dtype), np.finfo(dtype).eps
+    x[4:9], x[9, 0, 0] = gds.random_orthogonal(n, 5, rng=0), np.nan
+
+    def results(x):
+        return gds.nearest_orthogonal(x, check=False), gds.is_orthogonal_gds(x), *gds.errors(x)
+
+    results(on_cupy.xp.asarray(x[:1]))
+    cuda.launches.clear()
+    on_cupy.stream.begin_capture()
+    with watching() as seen:
+        found = results(on_cupy.xp.asarray(x))
+    on_cupy.stream.end_capture()
+    assert (seen.routes["svd"], len(cuda.launches)) == (["CUDA kernel"] * 3, 3)
+    (nearest, *others), (rival, *expected) = map(host, found), portable(results, x)
+    for ours, theirs in zip(others, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=100 * eps, atol=30 * eps)
+    np.testing.assert_allclose(nearest[4:], rival[4:], atol=1000 * eps)
+    # For a singular matrix the answer is not unique, but how well it fits is.
+    assert np.max(gds.errors(nearest[:4])) < 20 * eps
+    np.testing.assert_allclose(*((a * x)[:4].sum((1, 2)) for a in (nearest, rival)), atol=100 * eps)
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(4, "float32"), (6, "float64")])
+def test_the_trainable_map_and_its_gradient(cuda, on_torch, compiled, n, dtype):
+    x = torch.tensor(awkward(130, n, n).astype(dtype), requires_grad=True)
+
+    def both(function=gds.from_unconstrained, **options):
+        a = function(x)
+        return a, *torch.autograd.grad(a, x, x.detach().mT, **options)
+
+    expected = portable(both)
+    both()
+    cuda.launches.clear()
+    with watching() as seen:
+        torch.testing.assert_close(both(), expected)
+    assert (seen.routes["unconstrained"], len(cuda.launches)) == (["CUDA kernel"] * 2, 2)
+    # A gradient that is to be differentiated takes the formula, and a compiler all the portable code.
+    assert both(create_graph=True)[1].grad_fn is not None
+    if n == 4:
+        torch.testing.assert_close(both(compiled(gds.from_unconstrained)), expected)
+    assert len(cuda.launches) == 3
+
+
+def test_a_wrong_kernel_gives_way(cuda, on_cupy, monkeypatch):
+    def broken(*arguments, real=launch.lanes_program, **sizes):
+        program = real(*arguments, **sizes)
+        return program._replace(source=program.source.replace("sqrt(", "fabs("))
+
+    monkeypatch.setattr(launch, "lanes_program", broken)
+    x = awkward(9, 2, 2)[4:]
+    with pytest.warns(RuntimeWarning, match="qr at 2 by 2 in float64 is off.*differs from the portable path"):
+        found = gds.linalg.qr(on_cupy.xp.asarray(x))
+    np.testing.assert_allclose(host(found.R), np.linalg.qr(x).R, atol=1e-14)
+    assert len(cuda.launches) == 1
