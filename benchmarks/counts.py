@@ -55,7 +55,7 @@ def as_cuda(counter):
 
     with (
         mock.patch("gds_array._backends.torch.Torch", Counted),
-        mock.patch("gds_array._steps.trial.passes", lambda *_: True),
+        mock.patch("gds_array._steps.trial.passes", return_value=True),
         mock.patch("gds_array._kernels.cuda.launch._launch", lambda *arguments: counter.add(arguments[-1])),
     ):
         yield

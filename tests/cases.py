@@ -53,7 +53,9 @@ class Case:
     def __call__(self, *arrays, **options):
         """The results, always as a tuple."""
         named = dict(zip(self.arguments, arrays, strict=True))
-        positional = [named.pop(name) for name in self.arguments if name not in ("basis", "keep", "factor")]
+        positional = [
+            named.pop(name) for name in self.arguments if name not in ("basis", "keep", "factor", "weights")
+        ]
         positional = self.arrange(*positional) if self.arrange else positional
         result = self.function(*positional, **named, **self.options, **options)
         return tuple(result) if isinstance(result, tuple) else (result,)
@@ -107,6 +109,12 @@ CASES = {
     "rotate-keep": Case(gds.rotate, {"x": normal(6, 2), "keep": normal(6, 2)}, {"rng": 0}, batched=False),
     "rotate-tall": Case(
         gds.rotate, {"x": normal(35, 2), "keep": normal(35, 1)}, {"rng": 0, "size": 2}, batched=False
+    ),
+    "rotate-weights": Case(
+        gds.rotate,
+        {"x": normal(6, 2), "keep": normal(6, 1), "weights": lambda rng: rng.uniform(0.5, 3, 6)},
+        {"rng": 0},
+        batched=False,
     ),
     "regular_hadamard_transform": Case(gds.regular_hadamard_transform, {"x": normal(64)}),
     "kron_apply": Case(

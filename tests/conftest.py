@@ -54,8 +54,8 @@ def pytest_configure(config):
 
 def pytest_terminal_summary(terminalreporter):
     absent = [name for name in dict.fromkeys(name.split("-")[0] for name in NAMES) if not is_present(name)]
-    stand_in = "; CuPy is a stand-in" if is_present("cupy") and not has_gpu("cupy") else ""
-    terminalreporter.write_line(f"Absent, and so not collected: {', '.join(absent) or 'none'}{stand_in}")
+    note = "; CuPy is a stand-in" if is_present("cupy") and not has_gpu("cupy") else ""
+    terminalreporter.write_line(f"Absent, and so not collected: {', '.join(absent) or 'none'}{note}")
 
 
 def pytest_collection_modifyitems(config, items):

@@ -85,6 +85,6 @@ def on_torch(cuda, monkeypatch):
     monkeypatch.setattr(
         torch.cuda, "current_stream", lambda index: SimpleNamespace(cuda_stream=STREAM * index)
     )
-    monkeypatch.setattr("gds_array._backends.torch.Torch", kind)
     monkeypatch.setattr("gds_array._steps.draw_torch.Torch", kind)
+    monkeypatch.setattr("gds_array._backends.torch.Torch", kind)
     return kind

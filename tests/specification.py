@@ -97,6 +97,15 @@ def rotate(x, keep, seed, position=0):
     return fixed + free @ polar(free.T @ matrix(n, seed, position) @ free) @ free.T @ x
 
 
+def weighted(x, keep, weights, seed, position=0):
+    n, scale = len(x), np.sqrt(weights)[:, None]
+    u, e = scale[:, 0] / np.linalg.norm(scale), np.full(n, n**-0.5)
+    turn = reflector(e) @ reflector(u + e)  # takes u to -e and then to e, within their plane
+    mean, centre = (np.average(y, 0, weights) if y.size else 0 for y in (x, keep))
+    y = rotate(turn @ (scale * (x - mean)), turn @ (scale * (keep - centre)), seed, position)
+    return turn.T @ y / scale + mean
+
+
 def circulant_eigenvalues(n, seed, position=0):
     key = subkey(seed, position)
     z = normals(key, 0, (n - 1) // 2 * 2)

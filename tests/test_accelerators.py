@@ -139,8 +139,8 @@ def pretend(monkeypatch):
             def from_numpy(self, array):
                 return torch.from_numpy(array)
 
-        monkeypatch.setattr("gds_array._backends.torch.Torch", Pretended)
         monkeypatch.setattr("gds_array._steps.draw_torch.Torch", Pretended)
+        monkeypatch.setattr("gds_array._backends.torch.Torch", Pretended)
 
     return install
 

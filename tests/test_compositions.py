@@ -26,8 +26,6 @@ def loss_of(name, convert, exp):
     values = case.inputs()
     weights = [rng.normal(size=x.shape) for x in case(*values)]
     steps = [np.sign(x.imag) if x.dtype.kind == "c" else rng.normal(size=x.shape) / 4 for x in values]
-    if "weights" in case.arguments:
-        steps[-1] *= values[-1]
     values, steps, weights = ([convert(x) for x in group] for group in (values, steps, weights))
 
     def loss(t):

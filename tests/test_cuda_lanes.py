@@ -34,7 +34,7 @@ portable = gds.use_kernels(False)(lambda function, *arguments: function(*argumen
 @pytest.mark.parametrize("name", EMITTERS)
 def test_the_largest_matrix_stays_in_registers(name, dtype, sm):
     n = _tuning.CUDA_LANES[name][dtype]
-    program = launch.lanes_program(EMITTERS[name], dtype, n * n, 7 * n * n, m=n, n=n)
+    program = launch.lanes_program(EMITTERS[name], dtype, n * n, m=n, n=n)
     _, log = driver.compiled(program.source, [*program.options, "--ptxas-options=-v"], sm)
     assert 0 < int(re.search(r"Used (\d+) registers", log)[1]) <= 255
     assert " 0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads" in log, log

@@ -1,5 +1,6 @@
 """The tests that only a GPU can run. The rest of the suite runs on one too, through the `b` fixture."""
 
+import numpy as np
 import pytest
 from backends import host
 from optional import torch

@@ -9,7 +9,7 @@ from backends import host
 from cases import GOLDEN_2
 from hypothesis import given
 from hypothesis import strategies as st
-from optional import pd, torch
+from optional import da, pd, torch
 from scipy import stats
 
 import gds_array as gds
@@ -172,3 +172,40 @@ def test_well_conditioned_covariances_are_accepted():
         cov = np.cov((3 * RNG(seed).normal(size=(200, 1)) + RNG(seed + 500).normal(size=(200, 5))).T)
         sample = gds.sample_with_moments(9, np.zeros(5), cov, rng=0)
         np.testing.assert_allclose(np.cov(sample.T), cov, rtol=1e-14)
+
+
+@pytest.mark.only("numpy", "torch-", "jax-32", "strict-64", "cupy-64", "dpnp-64")
+@pytest.mark.parametrize(
+    ("kind", "n", "k", "r"),
+    [("cov", 5, 3, 4), ("cov", 30, 3, 4), ("cov", 3, 4, 2), ("factor", 30, 4, 2), ("factor", 4, 2, 6)],
+)
+def test_batches_broadcast_and_take_consecutive_positions(b, path, kind, n, k, r):
+    means, factors = RNG(0).normal(size=(2, 1, k)), RNG(1).normal(size=(3, k, r)) / r**0.5
+    given = factors if kind == "factor" else factors @ factors.mT
+    found = gds.sample_with_moments(n, b.array(means), **{kind: b.array(given)}, size=2, rng=9, start=4)
+    expected = [
+        specification.sample(n, means[i, 0], 9, 4 + position, **{kind: given[j]})
+        for position, (_, i, j) in enumerate(np.ndindex(2, 2, 3))
+    ]
+    b.close(found, np.reshape(expected, (2, 2, 3, n, k)), 2000)
+
+
+@pytest.mark.parametrize("n", [6, 20])
+def test_a_batch_may_be_large_empty_lazy_or_of_means_alone(path, n):
+    factors = RNG(0).normal(size=(7001, 3, 9))
+    covs, means = factors @ factors.mT, factors[..., 0]
+    y = gds.sample_with_moments(n, means, covs, size=3, rng=1)
+    np.testing.assert_allclose(
+        (y - means[:, None]).mT @ (y - means[:, None]) / (n - 1), [covs] * 3, atol=1e-12
+    )
+    np.testing.assert_allclose(
+        y[2, -1], gds.sample_with_moments(n, means[-1], covs[-1], rng=1, start=21_002), atol=1e-12
+    )
+    shifted = gds.sample_with_moments(n, means[:5], covs[0], rng=1) - means[:5, None]
+    np.testing.assert_allclose(
+        shifted, gds.sample_with_moments(n, [0, 0, 0], covs[0], size=5, rng=1), atol=1e-12
+    )
+    assert gds.sample_with_moments(n, means[0], covs[:0], size=2).shape == (2, 0, n, 3)
+    lazy = gds.sample_with_moments(n, da.from_array(means[:9], 2), covs[:9], rng=1)
+    assert lazy.shape == (9, n, 3)
+    np.testing.assert_allclose(lazy, y[0, :9], atol=1e-12)

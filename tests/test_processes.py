@@ -179,7 +179,8 @@ print(worst)
 
 def test_import_loads_no_optional_library_and_llvmlite_may_be_absent():
     code = """
-print([name for name in ("torch", "jax", "cupy", "dask", "numba", "llvmlite", "scipy") if name in sys.modules])
+optional = ("torch", "jax", "cupy", "dask", "numba", "llvmlite", "scipy")
+print([name for name in optional if name in sys.modules])
 sys.modules["llvmlite"] = None
 print(gds.is_orthogonal_gds(gds.random_orthogonal(4)))
 """

@@ -143,7 +143,9 @@ def test_names_the_first_value_that_is_not_finite(b, case, value):
         values[i][1:] = value
         arrays = list(map(b.array, values))
         if case.checks:
-            with pytest.raises(ValueError, match=rf"{re.escape(name)} must be finite.* at index \(?1"):
+            with pytest.raises(
+                ValueError, match=rf"{re.escape(name)} must be (positive and )?finite.* at index \(?1"
+            ):
                 case(*arrays)
         results = [host(x) for x in case.unchecked(*arrays)]  # which must not raise
         if case.batched:  # nor spoil the good matrix

@@ -7,7 +7,7 @@ import numpy as np
 
 from gds_array._api.entry import entry
 from gds_array._arguments import keys, memory, scalars
-from gds_array._arguments.call import Call
+from gds_array._arguments.call import GAPS, Call
 from gds_array._arguments.operands import Operand
 from gds_array._backends.base import describe_source
 from gds_array._core.sequence import MOST_NORMALS
@@ -64,12 +64,12 @@ def rotate_circulant(
     Args:
         x: The data: an array, a list or a DataFrame.
         size: Leading axes of independent copies.
-        axis: The axis of length n: time, or channels.
+        axis: The axis of length n: time, or channels. It is the first by default.
         rng: The source of randomness, as for `random_orthogonal`.
         start: The position of the first copy in the sequence.
         inverse: Whether to undo the rotation of this seed and position. `rng` must then repeat, as an
             integer or a JAX key does.
-        check: Whether to check values.
+        check: Whether to check values. Unchecked, a NaN spoils its own series and no other.
 
     Returns:
         Shape `(*size, *x.shape)`, in the dtype of `x`.
@@ -94,13 +94,14 @@ def _rotate_chunks(check: bool, x: Array, *, axis: int, size: Shape, **options: 
     return dask.map_chunks(function, "x", x, [], size)
 
 
-@entry(x=Operand(None), on_dask=_rotate_chunks)
+@entry(x=Operand(None, checks_itself=True), on_dask=_rotate_chunks)
 def _rotate(
     call: Call, x: Array, *, size: Shape, axis: Integer, rng: Rng, start: Any, inverse: bool
 ) -> Array:
     backend, shape = call.backend.for_steps(), tuple(x.shape)
     axis = scalars.axis(axis, "x", shape)
     memory.require_room(backend, size + shape, call.backend.result, memory.FEWER_COPIES)
+    call.require_finite("x", x, None, remedy=GAPS)
     stretch = keys.stretch_for(backend, rng, start, size)
     n = backend.count((shape[axis],))
     if backend.count(size + shape) == 0 or n == 1:

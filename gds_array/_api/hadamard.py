@@ -85,7 +85,7 @@ def regular_hadamard_transform(
     Args:
         x: The data.
         group_size: A power of 4 that divides the axis; None for the whole axis.
-        axis: The axis of the channels.
+        axis: The axis of the channels. It is the last by default.
         check: Whether to check values.
 
     Returns:
@@ -98,12 +98,14 @@ def _group(shape: Shape, axis: int, group_size: Any) -> int:
     if group_size is None:
         _require_power(f"the length of axis {axis} of x, without a group_size,", shape[axis])
         return int(shape[axis])
+    return group_of(shape[axis], group_size, f"axis {axis} of x")
+
+
+def group_of(length: int, group_size: Any, what: str) -> int:
     group = scalars.integer("group_size", group_size, 1)
     _require_power("group_size", group)
-    if shape[axis] % group:
-        raise ValueError(
-            f"group_size must divide axis {axis} of x, of length {shape[axis]}, got {group}; {_ANY_LENGTH}"
-        )
+    if length % group:
+        raise ValueError(f"group_size must divide {what}, of length {length}, got {group}; {_ANY_LENGTH}")
     return group
 
 

@@ -7,11 +7,11 @@ from typing import Any, Unpack, overload
 from gds_array import _tuning
 from gds_array._api.entry import entry
 from gds_array._arguments import doubts, keys, memory, scalars, wrappers
-from gds_array._arguments.call import Call
+from gds_array._arguments.call import GAPS, Call
 from gds_array._arguments.operands import Operand
 from gds_array._backends import registry
 from gds_array._backends.operations import EPS
-from gds_array._core import design, frames
+from gds_array._core import design, frames, weighting
 from gds_array._core.sequence import MOST_NORMALS
 from gds_array._steps import rotate as step
 from gds_array._steps.design import span
@@ -32,6 +32,7 @@ from gds_array._typing import (
 )
 
 _KEEP = Operand(None, optional=True, sets_dtype=False, uncast=True, shiftable=True, checks_itself=True)
+_WEIGHTS = Operand(None, optional=True, sets_dtype=False, uncast=True, checks_itself=True)
 
 
 class _Options(DrawOptions, total=False):
@@ -40,11 +41,21 @@ class _Options(DrawOptions, total=False):
 
 @overload
 def rotate(
-    x: HostData, size: Size = ..., *, keep: HostData | None = ..., **options: Unpack[_Options]
+    x: HostData,
+    size: Size = ...,
+    *,
+    keep: HostData | None = ...,
+    weights: HostData | None = ...,
+    **options: Unpack[_Options],
 ) -> NumPyArray: ...
 @overload
 def rotate(
-    x: ArrayOf[A], size: Size = ..., *, keep: ArrayOf[Any] | Plain | None = ..., **options: Unpack[_Options]
+    x: ArrayOf[A],
+    size: Size = ...,
+    *,
+    keep: ArrayOf[Any] | Plain | None = ...,
+    weights: ArrayOf[Any] | Plain | None = ...,
+    **options: Unpack[_Options],
 ) -> A: ...
 def rotate(
     x: Data,
@@ -52,6 +63,7 @@ def rotate(
     *,
     axis: Integer = 0,
     keep: Data | None = None,
+    weights: Data | None = None,
     rng: Rng = None,
     start: Position = 0,
     check: bool = True,
@@ -73,24 +85,48 @@ def rotate(
     Args:
         x: The data: an array, a list or a DataFrame.
         size: Leading axes of independent copies.
-        axis: The axis of length n that is mixed: members, observations or rows.
+        axis: The axis of length n that is mixed: members, observations or rows. It is the first by default.
         keep: Columns that A also leaves fixed, of shape `(n,)` or `(n, p)`. An intercept,
             redundant columns and any offsets and scales are fine: a column counts as
             redundant only if its own rounding explains it. Rows pair with those of `x` by position.
+        weights: Positive precision weights, of shape `(n,)`: the variance of row i is in proportion to
+            `1 / weights[i]`. The weighted mean, covariance and fit on `keep` are then what stays.
         rng: The source of randomness, as for `random_orthogonal`.
         start: The position of the first copy in the sequence, so that copies can be made in parts.
-        check: Whether to check values.
+        check: Whether to check values. Unchecked, a NaN in `x` spoils its own column and no other.
 
     Returns:
         Shape `(*size, *x.shape)`, in the dtype of `x`.
 
     Warns:
-        UserWarning: If `keep` leaves nothing to rotate, or has the labels of `x` in another order.
+        UserWarning: If `keep` leaves nothing to rotate, or it or `weights` has the labels of `x` in
+            another order.
     """
-    if keep is not None:
-        x, keep = wrappers.loaded(x), wrappers.loaded(keep)
+    if keep is not None or weights is not None:
+        x, keep, weights = wrappers.loaded(x), wrappers.loaded(keep), wrappers.loaded(weights)
         doubts.compare_labels("x", x, axis, "keep", keep)
-    return _rotate(check, x, keep, size=scalars.batch_shape(size), axis=axis, rng=rng, start=start)
+        doubts.compare_labels("x", x, axis, "weights", weights)
+        if keep is not None and not doubts.has_labels(x):
+            doubts.compare_labels("keep", keep, 0, "weights", weights)
+    return _rotate(check, x, keep, weights, size=scalars.batch_shape(size), axis=axis, rng=rng, start=start)
+
+
+def _require_one_weight_for_each_row(weights: Array, n: int, axis: int) -> None:
+    if weights is not None and tuple(weights.shape) != (n,):
+        raise ValueError(
+            f"weights must have shape ({n},), to match axis {axis} of x, got {tuple(weights.shape)}"
+        )
+
+
+def _roots(call: Call, weights: Array) -> Array:
+    """`weighting.roots`, in the widest dtype."""
+    wide = call.backend.widest()
+    weights = wide.cast(weights)
+    if call.check:
+        call.require(
+            "weights", (weights > 0) & (weights < math.inf), "must be positive and finite", weights, 1
+        )
+    return wide.run(weighting.roots, weights) if weights.shape[0] else None
 
 
 def _kept_columns(keep: Array, n: int, axis: int) -> int:
@@ -104,13 +140,12 @@ def _kept_columns(keep: Array, n: int, axis: int) -> int:
 
 
 def _span(call: Call, keep: Array) -> Array:
-    """K for the `keep` argument, or None if it adds nothing to the mean."""
-    backend, n = call.backend, keep.shape[0]
+    """K for the `keep` argument, in the widest dtype; or None if it adds nothing to the mean."""
+    backend, wide, n = call.backend, call.backend.widest(), keep.shape[0]
     if backend.library != "numpy" and registry.library_of_array(keep) == "numpy":
         # It was a list, and is worked on the host, which has all its digits.
         k = _host_span(call.check, keep)
-        return None if k is None else backend.from_numpy(k.astype(backend.working))
-    wide = backend.widest()
+        return None if k is None else wide.from_numpy(k.astype(wide.working))
     reals = wide.run(design.as_reals, keep, kind=wide.dtype_name(keep.dtype), bits=wide.integer_bits())
     call.require_finite("keep", reals, None)
     if n <= 1 or 0 in keep.shape:
@@ -126,7 +161,7 @@ def _span(call: Call, keep: Array) -> Array:
         doubts.warn(
             f"keep and the mean span all {n} rows, which leaves nothing to rotate: every copy equals x"
         )
-    return backend.cast(k)
+    return k
 
 
 _host_span = entry(keep=_KEEP)(_span)
@@ -144,22 +179,26 @@ def _is_tall(shape: Shape, axis: int, kept: int) -> bool:
         ) from error
 
 
-def _rotate_chunks(check: bool, x: Array, keep: Array, *, axis: int, size: Shape, **options: Any) -> Array:
+def _rotate_chunks(
+    check: bool, x: Array, keep: Array, weights: Array, *, axis: int, size: Shape, **options: Any
+) -> Array:
     from gds_array._lazy import dask
 
     axis = scalars.axis(axis, "x", x.shape)
     tall = _is_tall(x.shape, axis, _kept_columns(keep, x.shape[axis], axis))
+    _require_one_weight_for_each_row(weights, x.shape[axis], axis)
     dask.require_one_chunk("x", x, axis)
     function = functools.partial(_rotate, check, axis=axis, size=size, tall=tall, **options)
     # The tall route couples the columns, but then they are few.
-    return dask.map_chunks(function, "x", x.rechunk(-1) if tall else x, [keep], size)
+    return dask.map_chunks(function, "x", x.rechunk(-1) if tall else x, [keep, weights], size)
 
 
-@entry(x=Operand(None, checks_itself=True), keep=_KEEP, on_dask=_rotate_chunks)
+@entry(x=Operand(None, checks_itself=True), keep=_KEEP, weights=_WEIGHTS, on_dask=_rotate_chunks)
 def _rotate(
     call: Call,
     x: Array,
     keep: Array,
+    weights: Array,
     *,
     size: Shape,
     axis: Integer,
@@ -172,6 +211,7 @@ def _rotate(
     axis = scalars.axis(axis, "x", shape)
     n, entries = shape[axis], backend.count(shape)
     kept = _kept_columns(keep, n, axis)
+    _require_one_weight_for_each_row(weights, n, axis)
     if tall is None:
         tall = _is_tall(shape, axis, kept)
     memory.require_room(backend, size + shape, call.backend.result, memory.FEWER_COPIES)
@@ -179,15 +219,22 @@ def _rotate(
     # NaN or infinity spoils a whole column of a product, so one row of it can stand for a large x.
     check_after = backend.is_readable(x) and entries > _tuning.WITNESS_ENTRIES and not (tall or is_empty)
     if not check_after:
-        call.require_finite("x", x, None)
+        call.require_finite("x", x, None, remedy=GAPS)
     k = None if keep is None else _span(call, keep)
+    r = None if weights is None else _roots(call, weights)
+    if k is not None and r is not None:
+        wide = backend.widest()
+        k = wide.run(
+            design.weighted_span, k, r, differentiable=wide.needs_derivative(k) or wide.needs_derivative(r)
+        )
+    k, r = (None if column is None else backend.cast(column) for column in (k, r))
     stretch = keys.stretch_for(backend, rng, start, size)
     if is_empty:
         return call.finish(backend.zeros(size + shape) + x, 0)
     if tall and entries >= MOST_NORMALS:
         raise ValueError(f"x must have fewer than 2**32 entries when it is tall, got {entries}")
-    copies = step.copies(backend, x, axis, k, stretch, tall)
+    copies = step.copies(backend, x, axis, k, r, stretch, tall)
     if check_after:
         first_row = (0,) * len(size) + (slice(None),) * axis + (0, ...)
-        call.require_finite("x", x, None, witness=copies[first_row])
+        call.require_finite("x", x, None, witness=copies[first_row], remedy=GAPS)
     return call.finish(keys.spoil_negative(backend, start, stretch, copies), 0)

@@ -13,6 +13,9 @@ from gds_array._backends.base import Backend
 from gds_array._backends.operations import EPS
 from gds_array._typing import Array, Shape
 
+#: For the functions that mix each column by itself.
+GAPS = "with check=False, a NaN spoils its own column and no other"
+
 
 class Call:
     """One call: converts and checks its array arguments, and hands its result back.
@@ -77,20 +80,24 @@ class Call:
         stored = self.spacing(name)
         return 2 * math.sqrt(n) * stored + (64 + 8 * n) * min(stored, EPS["float32"])
 
-    def require_finite(self, name: str, x: Array, rank: int | None, witness: Array = None) -> None:
+    def require_finite(
+        self, name: str, x: Array, rank: int | None, witness: Array = None, remedy: str = ""
+    ) -> None:
         """`witness` is a smaller array that is finite only if `x` is."""
         backend = self.backend
         witness = x if witness is None else witness
         if self.check and not (backend.is_readable(witness) and backend.total_is_finite(witness)):
             finite = backend.xp.isfinite(backend.stop_gradient(x))
             rule = "must be finite, with no NaN, infinity or missing value"
-            self.require(name, finite, rule, x, x.ndim if rank is None else rank)
+            self.require(name, finite, rule, x, x.ndim if rank is None else rank, remedy=remedy)
 
     def holds(self, ok: Array) -> bool:
         """Whether `ok` can be read and is all true, so that nothing need be worked out for a message."""
         return self.backend.is_readable(ok) and self.backend.all_true(ok)
 
-    def require(self, name: str, ok: Array, rule: str, got: Array, rank: int = 0, label: str = "") -> None:
+    def require(
+        self, name: str, ok: Array, rule: str, got: Array, rank: int = 0, label: str = "", remedy: str = ""
+    ) -> None:
         """Demand `ok`, which has the shape of `got`: the argument's batch axes and then `rank` more."""
         backend, xp = self.backend, self.backend.xp
         if not backend.is_readable(ok):
@@ -100,7 +107,9 @@ class Call:
             first = int(xp.argmin(xp.astype(xp.reshape(ok, (-1,)), xp.int8)))
             index = tuple(int(i) for i in np.unravel_index(first, tuple(ok.shape)))
             value = complex(xp.reshape(backend.stop_gradient(got), (-1,))[first])
-            raise EntryError(name, f"{rule}, got {label}{value if value.imag else value.real:.15g}", index)
+            raise EntryError(
+                name, f"{rule}, got {label}{value if value.imag else value.real:.15g}", index, remedy
+            )
 
     def require_room(self, *axes: int, remedy: str = memory.SMALLER_BATCH) -> None:
         """Refuse a result, with these axes after the batch, that cannot fit."""

@@ -24,12 +24,17 @@ class _Labels(NamedTuple):
     dimension: Any = None
 
 
+def has_labels(value: Any) -> bool:
+    """As a pandas object or a DataArray has."""
+    kind = type(value)
+    return hasattr(kind, "iloc") or (hasattr(kind, "indexes") and hasattr(kind, "ndim"))
+
+
 def _labels(name: str, value: Any, axis: Any) -> _Labels | None:
     """Those of an axis, if it has any."""
-    kind = type(value)
-    if not (hasattr(kind, "iloc") or hasattr(kind, "indexes")) or axis not in range(-value.ndim, value.ndim):
+    if not has_labels(value) or axis not in range(-value.ndim, value.ndim):
         return None
-    if hasattr(kind, "iloc"):
+    if hasattr(type(value), "iloc"):
         return _Labels(value.axes[axis], f"{name}.{'index' if axis % value.ndim == 0 else 'columns'}")
     dimension = value.dims[axis]
     return _Labels(value.indexes.get(dimension), f"{name}[{dimension!r}].values", dimension)
@@ -78,6 +83,6 @@ def compare_labels(
 
 def compare_rows(name: str, rows: Any) -> None:
     """The items of a list are stacked by position too."""
-    if hasattr(type(rows[0]), "iloc") or hasattr(type(rows[0]), "indexes"):
+    if has_labels(rows[0]):
         for i in range(1, len(rows)):
             compare_labels(f"{name}[0]", rows[0], 0, f"{name}[{i}]", rows[i])

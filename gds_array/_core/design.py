@@ -21,7 +21,7 @@ order of their noise, so of two that say the same, the more exact one stays.
 import math
 
 from gds_array._backends.operations import Operations
-from gds_array._core import basis, frames, norms, polar
+from gds_array._core import basis, frames, norms, polar, weighting
 from gds_array._typing import Array
 
 _ARITHMETIC = 4  # eps: the cast, the shift, the mean, the length and one product each round once
@@ -123,3 +123,9 @@ def any_span(ops: Operations, design: Array, spacing: float, differentiable: boo
     is_finite = ops.xp.isfinite(design)
     z, noise = unit_columns(ops, ops.xp.where(is_finite, design, 0.0), spacing)
     return ops.xp.where(ops.xp.all(is_finite), span(ops, z, noise, differentiable), math.nan)
+
+
+def weighted_span(ops: Operations, k: Array, r: Array, differentiable: bool) -> Array:
+    """K for the design as `weighting.turn` leaves it. Which columns count was settled on its own values."""
+    kept = ops.cast(ops.xp.sum(ops.stop_gradient(k) ** 2, axis=0) > 0.5)
+    return _orthonormal(ops, weighting.turn(ops, k, r)[0], kept, differentiable)[0]

@@ -20,7 +20,7 @@ def is_tall(n: int, columns: int, kept: int) -> bool:
     return free > _MOST_DENSE_FREEDOM and _TALL_ASPECT * columns <= free
 
 
-def _inner(ops: Operations, a: Array, b: Array) -> Array:
+def inner(ops: Operations, a: Array, b: Array) -> Array:
     """a'b for (..., n, p) and (..., n, k).
 
     Some libraries add a product's terms one by one, which loses a digit for each tenfold n. So a
@@ -41,7 +41,7 @@ def _inner(ops: Operations, a: Array, b: Array) -> Array:
 
 def _means(ops: Operations, x: Array) -> Array:
     # For few columns a product is many times faster than a reduction. Dividing first, no sum overflows.
-    return _inner(ops, ops.ones((x.shape[-2], 1)) / x.shape[-2], x)
+    return inner(ops, ops.ones((x.shape[-2], 1)) / x.shape[-2], x)
 
 
 def centre(ops: Operations, x: Array) -> tuple[Array, Array]:
@@ -56,7 +56,7 @@ def split(ops: Operations, x: Array, k: Array) -> tuple[Array, Array]:
     rest, fixed = centre(ops, x)
     if k is None:
         return rest, fixed
-    fitted = ops.matmul(k, _inner(ops, k, rest))
+    fitted = ops.matmul(k, inner(ops, k, rest))
     return rest - fitted, fixed + fitted
 
 
@@ -147,9 +147,10 @@ def factor(ops: Operations, x: Array, k: Array, differentiable: bool, by_blocks:
     size = norms.magnitude(ops, rest, 0)  # (1, columns)
     rest = rest / size
     lengths = norms.root(ops, x.shape[0] * _means(ops, rest * rest))
-    rest = rest / norms.one_for_zero(ops, lengths)
+    # A column with a gap counts as a constant, and its NaN then returns through its own mean and length.
+    rest = ops.xp.where(ops.xp.isfinite(lengths), rest / norms.one_for_zero(ops, lengths), 0.0)
     if k is not None:
-        fitted = ops.matmul(k, _inner(ops, k, rest))
+        fitted = ops.matmul(k, inner(ops, k, rest))
         rest, fixed = rest - fitted, fixed + fitted * (size * lengths)
     return fixed, polar.gram_root(ops, rest, differentiable, by_blocks) * (size * lengths)
 
@@ -160,9 +161,9 @@ def scatter(ops: Operations, normals: Array, fixed: Array, t: Array, k: Array, g
     A sends the orthonormal factor of the data to a uniform frame, so this has the law of
     A x. The Gaussians are tall, hence well conditioned, and Cholesky QR is accurate.
     """
-    g = normals if k is None else normals - ops.matmul(k, _inner(ops, k, normals))
+    g = normals if k is None else normals - ops.matmul(k, inner(ops, k, normals))
     means = _means(ops, g)  # small, so centring the products instead of g loses nothing
-    gram = _inner(ops, g, g) - means.mT * (means * g.shape[-2])
+    gram = inner(ops, g, g) - means.mT * (means * g.shape[-2])
     weights = ops.matmul(ops.inverse(ops.cholesky(gram)).mT * gain, t)  # F = (g - means) R^-1
     copies = ops.final_product(g, weights)
     copies -= ops.matmul(means, weights)  # apart from `fixed`, whose rounding would shift every row alike

@@ -89,8 +89,11 @@ def parts(
         z.load(k, x, top, known, columns)
         for j in code.range(0, columns):
             column, size = z.column(known + j), sizes[j].where(sizes[j] > 0.0, 1.0)
+            is_whole = (sums.get(j, 0) * 0.0).equals(0.0)  # one with a gap counts as a constant
             for v in z.vectors():
-                column[v] = (column[v] - x.get(0, j) - sums.get(j, 0)) * z.column(0)[v] / size
+                column[v] = ((column[v] - x.get(0, j) - sums.get(j, 0)) * z.column(0)[v] / size).where(
+                    is_whole, 0.0
+                )
         _absorb(recent, z, order)
         ends_a_run = (top // rows.ROWS % _BLOCKS_AT_ONCE).equals(_BLOCKS_AT_ONCE - 1)
         with code.when(ends_a_run | (top + z.rows).equals(n)):

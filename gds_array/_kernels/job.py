@@ -56,4 +56,4 @@ class Job(NamedTuple):
         else:
             from gds_array._kernels.cuda import launch as cuda
 
-            cuda.run(emitter, arguments, self.backend, self.items, self.entries, self.scratch)
+            cuda.run(emitter, arguments, self.backend, self.items, self.entries)

@@ -10,6 +10,8 @@ import numpy as np
 
 from gds_array import _tuning
 from gds_array._backends.base import Backend
+from gds_array._core.weighting import Undo
+from gds_array._kernels import weighting
 from gds_array._kernels.code import INDEX, WORD, Code, Memory, Operand, Value, Variable
 from gds_array._kernels.job import Job, array, integer
 from gds_array._kernels.lanes import Matrix
@@ -29,6 +31,7 @@ class Tables(NamedTuple):
     out_row_step: Value
     n: Value
     columns: Value
+    undo: weighting.Undo
 
     def source(self) -> Matrix:
         return Matrix.dense(self.table, self.n, self.row_step)
@@ -89,6 +92,7 @@ def _multiply(
     n: Value,
     first: Operand,
     stop: Value,
+    undo: weighting.Undo,
 ) -> None:
     """Write the strips of A block + means from column `first` to `stop`, to rows that are contiguous."""
     lanes, registers = code.lanes, range(_TILE_REGISTERS)
@@ -111,6 +115,8 @@ def _multiply(
                 target = out.memory.at(row * out.row_step + column, lanes)
                 for c in registers:
                     target[c] = row_sums[c].value + means.at(column, lanes)[c]
+        width = _TILE_REGISTERS * lanes
+        undo.apply(out.memory.at(column, width), out.row_step, n, column, width)
 
 
 def products(
@@ -133,11 +139,11 @@ def products(
             copy_table(code, source.corner(0, direct), centred.corner(0, direct), n, width - direct)
             _centre(code, source, centred.memory, means, n, 0, direct)
             _centre(code, centred, centred.memory, means, n, direct, width)
-        a = matrices.at(copy * n * n)
+        a, undo = matrices.at(copy * n * n), tables.undo._replace(means=tables.undo.means.at(left))
         target = tables.target(copy).corner(0, left)
         direct = whole.where(target.column_step.equals(1), 0)
-        _multiply(code, a, centred.memory, means, target, source, n, 0, direct)
-        _multiply(code, a, centred.memory, means, product, source, n, direct, width)
+        _multiply(code, a, centred.memory, means, target, source, n, 0, direct, undo)
+        _multiply(code, a, centred.memory, means, product, source, n, direct, width, undo)
         copy_table(code, product.corner(0, direct), target.corner(0, direct), n, width - direct)
 
 
@@ -147,7 +153,7 @@ class Layout:
     Along its first or its last axis an array is a table already, which lies by rows or by columns.
     """
 
-    def __init__(self, backend: Backend, x: Array, axis: int, size: Shape) -> None:
+    def __init__(self, backend: Backend, x: Array, axis: int, size: Shape, undo: Undo | None) -> None:
         data = backend.to_numpy(x)
         self.backend, self.n, self.columns = backend, data.shape[axis], data.size // data.shape[axis]
         self._moved = None  # where the axis is in the copies, and where it belongs
@@ -157,7 +163,9 @@ class Layout:
         table = data if is_transposed else np.ascontiguousarray(data)
         self.out = backend.buffer(size + data.shape)
         steps = self.columns if is_transposed == (axis > 0) else 1, 1 if axis > 0 else self.columns
-        self.tables = Tables(array(table), array(self.out), *map(integer, (*steps, self.n, self.columns)))
+        row_step, out_row_step, n, columns = map(integer, (*steps, self.n, self.columns))
+        way_back = weighting.undo_of(backend, undo)
+        self.tables = Tables(array(table), array(self.out), row_step, out_row_step, n, columns, way_back)
 
     def copies(self) -> Array:
         """(*size, *x.shape)."""
@@ -169,9 +177,9 @@ class Layout:
         return self.backend.from_buffer(out)
 
 
-def multiply(backend: Backend, a: Array, x: Array, axis: int) -> Array:
+def multiply(backend: Backend, a: Array, x: Array, axis: int, undo: Undo | None) -> Array:
     """(*size, *x.shape), for matrices (*size, n, n)."""
-    count, layout = math.prod(a.shape[:-2]), Layout(backend, x, axis, tuple(a.shape[:-2]))
+    count, layout = math.prod(a.shape[:-2]), Layout(backend, x, axis, tuple(a.shape[:-2]), undo)
     n, columns = layout.n, layout.columns
     scratch = (1 + n + n) * BLOCK  # the means, the centred block and the product
     Job(backend, count * -(-columns // BLOCK), n * min(columns, BLOCK), scratch).run(

@@ -9,6 +9,7 @@ import math
 from gds_array import _tuning
 from gds_array._arguments.keys import Stretch
 from gds_array._backends.base import Backend
+from gds_array._core.weighting import Undo
 from gds_array._kernels import draws, lanes, panels, small
 from gds_array._kernels.code import Code, Memory, Value, Variable
 from gds_array._kernels.cpu import threads
@@ -78,6 +79,7 @@ def lane_copies(
             for i in code.range(0, m):
                 y[i] *= space.signs[i]
             _from_coordinates(y, n, space.reflect(1, m, space.dot_with_shortest()), mean, unit)
+            tables.undo.apply(y.at(m * y.lanes), -y.lanes, n, j, 0)
             for i in code.range(0, n):
                 space.result[space.size - 1 - i * copy.row_step - j * copy.column_step] = y[m - i]
         space.store(target, stop - done)
@@ -131,11 +133,12 @@ def strip_copies(
         for left in code.range(0, own, width):
             y = strip(left)
             _from_coordinates(y, n, _sum(y, m), y[n], y[n + 1])
+            tables.undo.apply(y.at(m * width), -width, n, begin + left, width)
             copy_table(code, upside_down(left), target.corner(0, left), n, (own - left).at_most(width))
 
 
-def by_lanes(backend: Backend, x: Array, axis: int, stretch: Stretch) -> Array:
-    layout, source = Layout(backend, x, axis, stretch.size), draws.source_of(*stretch.numbers())
+def by_lanes(backend: Backend, x: Array, axis: int, stretch: Stretch, undo: Undo | None) -> Array:
+    layout, source = Layout(backend, x, axis, stretch.size, undo), draws.source_of(*stretch.numbers())
     n, scratch = layout.n, small.workspace(layout.n, register_lanes(backend))
     Job(backend, math.prod(stretch.size), n * n, scratch, WIDEST_TILE).run(
         lane_copies, tables=layout.tables, source=source
@@ -143,8 +146,8 @@ def by_lanes(backend: Backend, x: Array, axis: int, stretch: Stretch) -> Array:
     return layout.copies()
 
 
-def by_strips(backend: Backend, x: Array, axis: int, stretch: Stretch) -> Array:
-    layout, source = Layout(backend, x, axis, stretch.size), draws.source_of(*stretch.numbers())
+def by_strips(backend: Backend, x: Array, axis: int, stretch: Stretch, undo: Undo | None) -> Array:
+    layout, source = Layout(backend, x, axis, stretch.size, undo), draws.source_of(*stretch.numbers())
     count, n, columns = math.prod(stretch.size), layout.n, layout.columns
     work = n * n * (1 + columns // _tuning.COLUMNS_FOR_A_DRAW)  # of a copy, in entries of a small matrix
     parts = threads.parts(backend, count, work)

@@ -11,8 +11,9 @@ from typing import Literal, NamedTuple, TypeAlias
 from gds_array import _tuning
 from gds_array._arguments.keys import Stretch
 from gds_array._backends.base import Backend
-from gds_array._core import assembly, frames, reflectors
+from gds_array._core import assembly, frames, reflectors, weighting
 from gds_array._core.sequence import LARGEST_N, PANEL_GRAIN, Matrices, Normals, Panel
+from gds_array._core.weighting import Undo
 from gds_array._kernels import factor, jacobi, product, reflect, scatter
 from gds_array._kernels.targets import Target
 from gds_array._steps import draw, draw_eager, gate, tiles
@@ -66,31 +67,33 @@ def _without_design(target: Target | None, n: int, columns: int, count: int) -> 
     return "panels" if n >= _tuning.PANEL_REFLECT and _is_narrow(n, columns) else _product(target, n)
 
 
-def copies(backend: Backend, x: Array, axis: int, k: Array, stretch: Stretch, is_tall: bool) -> Array:
-    """(*stretch.size, *x.shape), for an x with entries. `k` is K, or None."""
+def copies(
+    backend: Backend, x: Array, axis: int, k: Array, r: Array, stretch: Stretch, is_tall: bool
+) -> Array:
+    """(*stretch.size, *x.shape), for an x with entries. `k` is K, and `r` the weights' roots; or None."""
     n, kept = x.shape[axis], 0 if k is None else k.shape[1]
-    target = gate.on_cpu(backend, x, k) if stretch.is_on_host() else None
+    target = gate.on_cpu(backend, x, k, r) if stretch.is_on_host() else None
     columns = backend.count(x.shape[:axis] + x.shape[axis + 1 :])
     method, design = route(target, n, columns, kept, backend.count(stretch.size), is_tall=is_tall)
-    if k is None and method in _KERNELS:  # these take the array as it lies
-        return _KERNELS[method](backend, x, axis, stretch)
-    table = backend.run(assembly.as_table, x, axis=axis)
+    if k is None and r is None and method in _KERNELS:  # these take the array as it lies
+        return _KERNELS[method](backend, x, axis, stretch, None)
+    table, undo = backend.run(assembly.as_table, x, axis=axis), None
+    if r is not None:
+        table, undo = backend.run(weighting.turn, table, r)
     if is_tall:
-        tables = _tall(backend, table, k, stretch, by_kernel=method == "tall kernel")
+        tables = _tall(backend, table, k, undo, stretch, by_kernel=method == "tall kernel")
     elif design == "beside":
-        tables = _beside_design(method, backend, table, k, stretch)
+        tables = _beside_design(method, backend, table, k, undo, stretch)
     else:
-        tables = _dense(Route(method, design), backend, table, k, stretch)
+        tables = _dense(Route(method, design), backend, table, k, undo, stretch)
     return backend.run(assembly.as_copies, tables, x, size=stretch.size, axis=axis)
 
 
-def _by_product_kernel(backend: Backend, x: Array, axis: int, stretch: Stretch) -> Array:
-    item = Matrices(x.shape[axis])
-    way = draw_eager.choose(backend, item, math.prod(stretch.size))
-    return product.multiply(backend, draw_eager.follow(way, backend, item, stretch), x, axis)
+def _by_product_kernel(backend: Backend, x: Array, axis: int, stretch: Stretch, undo: Undo | None) -> Array:
+    return product.multiply(backend, draw.items(backend, Matrices(x.shape[axis]), stretch), x, axis, undo)
 
 
-_KERNELS: dict[Method, Callable[[Backend, Array, int, Stretch], Array]] = {
+_KERNELS: dict[Method, Callable[[Backend, Array, int, Stretch, Undo | None], Array]] = {
     "lanes kernel": reflect.by_lanes,
     "strips kernel": reflect.by_strips,
     "product kernel": _by_product_kernel,
@@ -100,38 +103,52 @@ _KERNELS: dict[Method, Callable[[Backend, Array, int, Stretch], Array]] = {
 # From here on a table is (n, columns), and its copies are (count, n, columns).
 
 
-def _tall(backend: Backend, table: Array, k: Array, stretch: Stretch, *, by_kernel: bool) -> Array:
+def _undone(backend: Backend, tables: Array, undo: Undo | None) -> Array:
+    return tables if undo is None else backend.run(weighting.undone, tables, undo)
+
+
+def _tall(
+    backend: Backend, table: Array, k: Array, undo: Undo | None, stretch: Stretch, *, by_kernel: bool
+) -> Array:
     n = int(table.shape[0])  # a tracer may give something else, which a draw cannot take
     if by_kernel:
-        return scatter.tall_copies(backend, stretch, n, *factor.split(backend, table, k), k, 1.0)
+        fixed, t = factor.split(backend, table, k)
+        if undo is not None:  # a weighted table has no plain mean, so only its fit stays
+            fixed = undo.means + 0 * fixed if k is None else _undone(backend, fixed, undo)
+        return scatter.tall_copies(backend, stretch, n, fixed, t, k, 1.0, undo)
     differentiable = backend.needs_derivative(table) or (k is not None and backend.needs_derivative(k))
     fixed, t = backend.run(frames.factor, table, k, differentiable=differentiable, by_blocks=backend.on_cpu)
     rank = int(t.shape[0])
 
     def copies_of(part: Stretch) -> Array:
         normals = backend.xp.reshape(draw.items(backend, Normals(n * rank), part), (-1, n, rank))
-        return backend.run(frames.scatter, normals, fixed, t, k, 1.0)
+        return _undone(backend, backend.run(frames.scatter, normals, fixed, t, k, 1.0), undo)
 
     return tiles.in_parts(backend, copies_of, stretch, n * rank)
 
 
-def _beside_design(method: Method, backend: Backend, table: Array, k: Array, stretch: Stretch) -> Array:
+def _beside_design(
+    method: Method, backend: Backend, table: Array, k: Array, undo: Undo | None, stretch: Stretch
+) -> Array:
     beside, fixed = backend.run(frames.beside_design, table, k)
 
     def copies_of(part: Stretch) -> Array:
-        if method in _KERNELS:
-            turned = _KERNELS[method](backend, beside, 0, part)
-        else:
-            turned = _dense(Route(method), backend, beside, None, part)
-        return backend.run(frames.rejoin, turned, fixed, k, differentiable=backend.needs_derivative(k))
+        turned = _dense(Route(method), backend, beside, None, None, part)
+        tables = backend.run(frames.rejoin, turned, fixed, k, differentiable=backend.needs_derivative(k))
+        return _undone(backend, tables, undo)
 
     return tiles.in_parts(backend, copies_of, stretch, math.prod(beside.shape))
 
 
-def _dense(way: Route, backend: Backend, table: Array, k: Array, stretch: Stretch) -> Array:
+def _dense(
+    way: Route, backend: Backend, table: Array, k: Array, undo: Undo | None, stretch: Stretch
+) -> Array:
+    if way.design is None and way.method in _KERNELS:
+        return _KERNELS[way.method](backend, table, 0, stretch.part(0, math.prod(stretch.size)), undo)
     if way.method == "panels":
-        return _by_panels(backend, table, stretch)
+        return _by_panels(backend, table, undo, stretch)
     n = int(table.shape[0])
+    is_wide = backend.count(table.shape[1:]) >= n
 
     def copies_of(part: Stretch) -> Array:
         a = draw.items(backend, Matrices(n), part)
@@ -140,11 +157,13 @@ def _dense(way: Route, backend: Backend, table: Array, k: Array, stretch: Stretc
         elif way.design == "fixing":
             a = backend.run(frames.fixing, a, k, differentiable=backend.needs_derivative(k))
         if way.method == "product kernel":
-            return product.multiply(backend, a, table, 0)
-        return backend.run(_multiply, a, table)
+            return product.multiply(backend, a, table, 0, undo)
+        if undo is not None and is_wide:
+            return backend.run(weighting.multiply, a, table, undo)
+        return _undone(backend, backend.run(_multiply, a, table), undo)
 
     # With as many columns as rows, the matrices take no more room than the result.
-    return tiles.in_parts(backend, copies_of, stretch, 0 if backend.count(table.shape[1:]) >= n else n * n)
+    return tiles.in_parts(backend, copies_of, stretch, 0 if is_wide else n * n)
 
 
 def _multiply(backend: Backend, a: Array, table: Array) -> Array:
@@ -152,7 +171,7 @@ def _multiply(backend: Backend, a: Array, table: Array) -> Array:
     return tiles.tiled(backend, lambda columns: (frames.multiply(backend, a, columns),), table, axis=-1)[0]
 
 
-def _by_panels(backend: Backend, table: Array, stretch: Stretch) -> Array:
+def _by_panels(backend: Backend, table: Array, undo: Undo | None, stretch: Stretch) -> Array:
     n, (y, units, means) = int(table.shape[0]), backend.run(frames.to_coordinates, table)
     grains = -(-(n - 1) // PANEL_GRAIN)
     width = -(-grains // reflectors.most_panels(backend)) * PANEL_GRAIN
@@ -162,6 +181,6 @@ def _by_panels(backend: Backend, table: Array, stretch: Stretch) -> Array:
         tail = None
         for panel in reversed(longest_first):
             tail = backend.run(frames.reflect, draw.items(backend, panel, part), y, tail)
-        return backend.run(frames.from_coordinates, tail, units, means)
+        return _undone(backend, backend.run(frames.from_coordinates, tail, units, means), undo)
 
     return tiles.in_parts(backend, copies_of, stretch, n * (table.shape[1] + width))

@@ -3,8 +3,16 @@
 from gds_array import _names
 from gds_array._steps import draw_torch as _operator  # noqa: F401 - exported programs need it
 from gds_array.nn._torch import Mixer, RandomRotation
+from gds_array.nn._torch_channels import ChannelRotation, rotate_linears
 from gds_array.nn._torch_weights import orthogonal_gds, orthogonal_gds_
 
-__all__ = ["Mixer", "RandomRotation", "orthogonal_gds", "orthogonal_gds_"]
+__all__ = [
+    "ChannelRotation",
+    "Mixer",
+    "RandomRotation",
+    "orthogonal_gds",
+    "orthogonal_gds_",
+    "rotate_linears",
+]
 
 _names.publish(__name__)

@@ -50,11 +50,11 @@ def draw_program(dtype: str, name: str, n: int = 0) -> Program:
 
 
 @functools.cache
-def lanes_program(emitter: Emitter[...], dtype: str, entries: int, scratch: int, **sizes: int) -> Program:
+def lanes_program(emitter: Emitter[...], dtype: str, entries: int, **sizes: int) -> Program:
     """For items of up to so many entries."""
     itemsize = 8 if dtype == "float64" else 4
     group = min(_tuning.CUDA_BLOCK, _SHARED_BYTES // ((entries | 1) * itemsize) // _WARP * _WARP)
-    source = _read("tiles") + writer.text(emitter, itemsize, sizes, scratch)
+    source = _read("tiles") + writer.text(emitter, itemsize, sizes)
     return Program("lanes", source, _options(dtype, GROUP=group), group)
 
 
@@ -70,9 +70,7 @@ def _launch(backend: Backend, program: Program, pieces: int, arguments: list[Any
     _kernel(program, index).launch(-(-pieces // program.group), program.group * program.team, stream, values)
 
 
-def run(
-    emitter: Emitter[...], arguments: dict[str, Any], backend: Backend, items: int, entries: int, scratch: int
-) -> None:
+def run(emitter: Emitter[...], arguments: dict[str, Any], backend: Backend, items: int, entries: int) -> None:
     """A lane emitter."""
     sizes, passed = {}, []
     for name, kind in parameters(emitter).passed.items():
@@ -80,7 +78,7 @@ def run(
             passed.append(ctypes.c_double(arguments[name]) if kind is Real else arguments[name])
         else:
             sizes[name] = arguments[name]
-    program = lanes_program(emitter, backend.working, entries, scratch, **sizes)
+    program = lanes_program(emitter, backend.working, entries, **sizes)
     _launch(backend, program, items, [*passed, ctypes.c_uint64(items)])
 
 

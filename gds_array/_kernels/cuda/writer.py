@@ -1,7 +1,7 @@
 """Writes a lane emitter as CUDA C, with one lane and constant sizes.
 
-Arithmetic on known integers is done here, and loops over them are unrolled. So every index into the scratch
-memory is a literal, and the compiler keeps all of it in registers.
+Arithmetic on known integers is done here, and loops over them are unrolled. So each real of the scratch
+memory becomes a variable of its own, which the compiler keeps in a register.
 """
 
 import contextlib
@@ -52,11 +52,18 @@ class _Writer:
 
     def __init__(self) -> None:
         self.lines: list[str] = []
+        self.scratch: set[str] = set()
 
     def _named(self, element: Element, expression: str) -> str:
         name = f"v{len(self.lines)}"
         self.lines.append(f"const {_TYPES[element]} {name} = {expression};")
         return name
+
+    def _place(self, name: str, offset: int | None) -> str:
+        if name == "work":
+            self.scratch.add(f"w{offset}")
+            return f"w{offset}"
+        return name if offset is None else f"{name}[{offset}]"
 
     def constant(self, number: Any, element: Element) -> Any:
         (number,) = number if isinstance(number, list) else [number]
@@ -96,17 +103,17 @@ class _Writer:
 
     def slot(self, like: Value) -> Any:
         name = f"v{len(self.lines)}"
-        self.lines.append(f"{_TYPES[like.element]} {name}[1];")
-        return name, 0
+        self.lines.append(f"{_TYPES[like.element]} {name};")
+        return name, None
 
     def offset(self, pointer: Any, count: Value) -> Any:
         return pointer[0], pointer[1] + count.raw
 
     def read(self, pointer: Any, element: Element, _lanes: int) -> Any:
-        return self._named(element, "{}[{}]".format(*pointer))
+        return self._named(element, self._place(*pointer))
 
     def write(self, pointer: Any, x: Value) -> None:
-        self.lines.append("{}[{}] = {};".format(*pointer, _text(x)))
+        self.lines.append(f"{self._place(*pointer)} = {_text(x)};")
 
     def loop(self, start: Value, stop: Value, step: int) -> Iterator[Any]:
         return iter(range(start.raw, stop.raw, step))
@@ -153,7 +160,7 @@ class _Thread(Code):
             lines.append(f"stage_out{staged}")
 
 
-def text(emitter: Emitter[...], itemsize: int, sizes: dict[str, int], scratch: int) -> str:
+def text(emitter: Emitter[...], itemsize: int, sizes: dict[str, int]) -> str:
     """The function `lanes`. It takes the emitter's arguments but for the `sizes`, and then a count."""
     code, declared, arguments = _Thread(itemsize), [], dict[str, Any]()
     for name, kind in parameters(emitter).passed.items():
@@ -175,7 +182,7 @@ def text(emitter: Emitter[...], itemsize: int, sizes: dict[str, int], scratch: i
     head = [
         f'extern "C" __global__ void __launch_bounds__(GROUP, 1) lanes({", ".join(declared)}, u64 count) {{',
         f"__shared__ real tiles[GROUP * {code.widest}];",
-        f"real work[{scratch}];",
+        f"real {', '.join(sorted(code.text.scratch))};",
         "const u64 first = u64(blockIdx.x) * GROUP;",
         "const u32 present = u32(count - first < GROUP ? count - first : GROUP);",
         "const u32 own = threadIdx.x < present ? threadIdx.x : present - 1;",

@@ -1,0 +1,61 @@
+"""Turns a table whose rows have precision weights w into one with equal weights, and back. Frozen.
+
+Less its weighted mean, and with its rows scaled by r = sqrt(w), each column is perpendicular to r. Let v be r
+at the length of e, and c its mean. The rotation of their plane that takes v to e then acts as
+
+    y = z - (v + e) e'z / (n (1 + c)),    and back,    z = y - (v + e) v'y / (n (1 + c)).
+"""
+
+from typing import NamedTuple
+
+from gds_array._backends.operations import Operations
+from gds_array._core import frames, norms
+from gds_array._typing import Array
+
+
+class Undo(NamedTuple):
+    """The way back is `y * inverse - along * (across' y) + means`. The first three are columns, (n, 1)."""
+
+    across: Array
+    inverse: Array
+    along: Array
+    #: (1, columns).
+    means: Array
+
+
+def roots(ops: Operations, weights: Array) -> Array:
+    """r, (n, 1). Only its direction counts, so it is scaled to overflow nothing."""
+    r = ops.xp.sqrt(weights)[:, None]
+    return r / norms.magnitude(ops, r, 0)
+
+
+def turn(ops: Operations, x: Array, r: Array) -> tuple[Array, Undo]:
+    """y for a table, (n, columns), and the way back."""
+    xp, n = ops.xp, r.shape[0]
+    squares = xp.sum(r * r)
+    shares, v = r * r / squares, r * xp.sqrt(n / squares)
+    # From the most precise row, which lies near the mean, a constant column is exact zeros.
+    origin = xp.take(x, xp.argmax(r, axis=0), axis=0)
+    shifted = x - origin
+    means = frames.inner(ops, shares, shifted)
+    z, divisor = (shifted - means) * r, n + xp.sum(v)
+    y = z - (v + 1) * frames.inner(ops, xp.ones_like(v) / divisor, z)
+    return y, Undo(v / divisor, 1 / r, (v + 1) / r, origin + means)
+
+
+def undone(ops: Operations, y: Array, undo: Undo, has_means: bool = True) -> Array:
+    """For (..., n, columns)."""
+    back = y * undo.inverse
+    if not ops.can_assign:
+        return back - undo.along * frames.inner(ops, undo.across, y) + (undo.means if has_means else 0)
+    back -= undo.along * frames.inner(ops, undo.across, y)
+    if has_means:
+        back += undo.means
+    return back
+
+
+def multiply(ops: Operations, a: Array, y: Array, undo: Undo) -> Array:
+    """`undone` A y for each of (count, n, n). The way back goes into A, which is the smaller for a wide y."""
+    count, n, _ = a.shape
+    turned = ops.final_product(ops.xp.reshape(undone(ops, a, undo, has_means=False), (count * n, n)), y)
+    return ops.xp.reshape(turned, (count, *y.shape)) + undo.means

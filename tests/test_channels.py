@@ -1,0 +1,222 @@
+"""`ChannelRotation` and `rotate_linears`."""
+
+import copy
+import io
+import weakref
+
+import numpy as np
+import optional
+import pytest
+import specification
+from optional import torch
+
+import gds_array as gds
+
+optional.require("torch")
+
+from torch import nn
+
+from gds_array.nn.torch import ChannelRotation, rotate_linears
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+def small():
+    """One layer takes Hadamard groups, and one a circulant."""
+    return nn.Sequential(nn.Linear(32, 10), nn.GELU(), nn.Linear(10, 4, bias=False))
+
+
+def language_model(kind):
+    transformers = optional.load("transformers")
+    shared = {"vocab_size": 50, "bos_token_id": 0, "eos_token_id": 0}
+    if kind == "GPT-2":
+        return transformers.GPT2LMHeadModel(
+            transformers.GPT2Config(n_embd=48, n_layer=2, n_head=2, **shared)
+        ).eval()
+    sizes = {"hidden_size": 64, "intermediate_size": 86, "num_hidden_layers": 2, "num_attention_heads": 2}
+    return transformers.LlamaForCausalLM(transformers.LlamaConfig(**sizes, **shared)).eval()
+
+
+@pytest.mark.parametrize(
+    ("features", "asked", "group"),
+    [
+        (512, None, 256),
+        (192, None, 64),
+        (48, None, 16),
+        (48, 4, 4),
+        (36, None, None),
+        (7, None, None),
+        (1, None, None),
+    ],
+)
+def test_is_the_map_that_it_names(features, asked, group):
+    rotation, x = ChannelRotation(features, group_size=asked, seed=5), torch.randn(3, 2, features).double()
+    if group is None:
+        matrix = specification.circulant(features, 5)
+    else:
+        matrix = np.kron(np.eye(features // group), gds.regular_hadamard(group))
+    np.testing.assert_allclose(
+        [rotation(x), rotation.inverse(x)], [x.numpy() @ matrix.T, x.numpy() @ matrix], atol=1e-13
+    )
+    assert list(rotation.state_dict()) == [
+        f"hadamard_{features}_{group}" if group else f"circulant_{features}_5"
+    ]
+    assert rotation(x[:0].half()).dtype == torch.float16
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("kind", ["GPT-2", "Llama"])
+def test_a_language_model_keeps_its_outputs(kind, dtype):
+    model, tokens = language_model(kind).to(dtype), torch.randint(50, (2, 9))
+    exact, embedding = (
+        copy.deepcopy(model).double()(tokens).logits,
+        model.get_input_embeddings().weight.clone(),
+    )
+    before = (model(tokens).logits - exact).norm()
+    assert rotate_linears(model) is model
+    assert (model(tokens).logits - exact).norm() < 3 * before
+    assert (
+        sum(isinstance(module, ChannelRotation) for module in model.modules())
+        == {"GPT-2": 9, "Llama": 15}[kind]
+    )
+    assert torch.equal(model.get_input_embeddings().weight, embedding)
+    state = copy.deepcopy(model.state_dict())
+    rotate_linears(model, seed=1).tie_weights()
+    torch.testing.assert_close(model.state_dict(), state, rtol=0, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore:The PyTorch API of nested tensors")
+@pytest.mark.parametrize("mode", ["training", "fused", "hooked"])
+def test_an_encoder_that_reads_its_childrens_weights(mode):
+    layer = nn.TransformerEncoderLayer(32, 2, 20, dropout=0, batch_first=True)
+    encoder, x = nn.TransformerEncoder(layer, 2).train(mode == "training"), torch.randn(2, 5, 32)
+    padding, seen = torch.arange(5) >= torch.tensor([[5], [3]]), []
+    if mode == "hooked":
+        for layer in encoder.layers:
+            layer.linear1.register_forward_hook(lambda *hooked: seen.append(hooked))
+    with torch.set_grad_enabled(mode == "training"):
+        expected = encoder(x), encoder(x, src_key_padding_mask=padding)
+        rotate_linears(encoder)
+        torch.testing.assert_close((encoder(x), encoder(x, src_key_padding_mask=padding)), expected)
+    assert len(seen) == 8 * (mode == "hooked")
+    assert "layers.0.linear2.linear.weight" in encoder.state_dict()
+
+
+def test_shared_weights_and_layers_stay_so_and_a_filter_chooses():
+    first, second, spared = (nn.Linear(16, 16) for _ in range(3))
+    second.weight = spared.weight = first.weight
+    first.weight.requires_grad_(False)
+    model, x, asked = nn.Sequential(first, second, first, spared), torch.randn(3, 16), []
+    expected = model(x)
+    rotate_linears(model, filter_fn=lambda layer, name: asked.append(name) or layer is not spared)
+    torch.testing.assert_close(model(x), expected)
+    assert (asked, type(spared), first.linear.weight.requires_grad) == (["0", "1", "3"], nn.Linear, False)
+    assert first.linear.weight is second.linear.weight
+    torch.testing.assert_close(first.weight, spared.weight)
+    torch.testing.assert_close(rotate_linears(copy.deepcopy(spared))(x), spared(x))
+
+
+def test_each_plain_weight_is_freed_before_the_next_is_turned(monkeypatch):
+    model, alive, forward = nn.Sequential(*(nn.Linear(16, 16) for _ in range(3))), [], ChannelRotation.forward
+    plain = [weakref.ref(layer.weight) for layer in model]
+    monkeypatch.setattr(
+        ChannelRotation,
+        "forward",
+        lambda *a: alive.append(sum(w() is not None for w in plain)) or forward(*a),
+    )
+    rotate_linears(model)
+    assert alive == [3, 2, 1]
+
+
+def test_round_trips(tmp_path):
+    files = optional.load("safetensors.torch")
+    model, tokens, whole = (
+        rotate_linears(language_model("GPT-2"), seed=3),
+        torch.randint(50, (2, 9)),
+        io.BytesIO(),
+    )
+    files.save_file(model.state_dict(), tmp_path / "model")
+    torch.save(model, whole)
+    with torch.device("meta"):
+        empty = rotate_linears(language_model("GPT-2"), seed=3)
+    empty.load_state_dict(files.load_file(tmp_path / "model"), assign=True)
+    fresh = rotate_linears(language_model("GPT-2"), seed=3)
+    fresh.load_state_dict(model.state_dict())
+    for loaded in (empty, fresh, torch.load(io.BytesIO(whole.getvalue()), weights_only=False)):
+        assert torch.equal(loaded(tokens).logits, model(tokens).logits)
+
+
+@pytest.mark.parametrize("strict", [True, False])
+def test_another_models_checkpoint_is_refused(strict):
+    saved = rotate_linears(small(), seed=257)
+    cast = {name: value.bfloat16() for name, value in saved.state_dict().items()}
+    rotate_linears(small(), seed=257).load_state_dict(cast, strict)
+    other_groups = rotate_linears(small(), group_size=4, filter_fn=lambda _, name: name == "0")
+    for model in (rotate_linears(small(), seed=256), other_groups):
+        with pytest.raises(RuntimeError, match="must be of the same rotation"):
+            model.load_state_dict(cast, strict)
+    with pytest.raises(RuntimeError, match=r"got the plain 0\.weight"):
+        saved.load_state_dict(small().state_dict(), strict)
+    assert small().load_state_dict(cast, strict=False).missing_keys == ["0.weight", "0.bias", "2.weight"]
+
+
+@pytest.mark.filterwarnings("ignore")  # torchao's, about itself
+def test_torchao_quantises_it_with_less_error():
+    ao = optional.load("torchao.quantization")
+    model, x = nn.Sequential(nn.Linear(256, 100), nn.Linear(100, 64)), torch.randn(64, 256)
+    x[:, [7, 90]] *= 60
+    errors = []
+    for version in (copy.deepcopy(model), rotate_linears(copy.deepcopy(model))):
+        ao.quantize_(version, ao.Int8DynamicActivationInt8WeightConfig())
+        errors.append((version(x) - model(x)).norm())
+    assert all(type(layer.linear.weight) is not nn.Parameter for layer in version)
+    assert 0 < errors[1] < 0.7 * errors[0]
+    torch.testing.assert_close(version[0].weight, model[0].weight, atol=2e-3, rtol=0)
+
+
+def test_trains_compiles_and_exports_as_the_plain_model(compiled):
+    plain, x = small(), torch.randn(9, 32)
+    model = rotate_linears(copy.deepcopy(plain))
+    function = compiled(model)
+    for net, call in ((plain, plain), (model, function)):
+        optimiser = torch.optim.SGD(net.parameters(), 0.5)  # whose steps turn with the weights
+        for _ in range(2):
+            optimiser.zero_grad()
+            call(x).square().mean().backward()
+            optimiser.step()
+    program = torch.export.export(model, (x[:3],), dynamic_shapes=[{0: torch.export.Dim("tokens")}])
+    torch.testing.assert_close([function(x), model(x), program.module()(x)], [plain(x)] * 3)
+    assert "gds_array" not in program.graph_module.code
+
+
+class Adapted(nn.Linear):
+    def forward(self, x):
+        return super().forward(x) + x[..., :4]
+
+
+@pytest.mark.parametrize(
+    ("last", "options", "message"),
+    [
+        (lambda: Adapted(8, 4), {}, "'1' with a forward method of its own.*filter_fn"),
+        (
+            lambda: nn.utils.parametrizations.weight_norm(nn.Linear(8, 4)),
+            {},
+            "'1' with a weight that is computed",
+        ),
+        (lambda: nn.LazyLinear(4), {}, "'1' with a weight that is computed, lazy"),
+        (lambda: nn.Linear(8, 4), {"group_size": 16}, "must divide the input of layer '1', of length 8"),
+        (nn.Identity, {"group_size": 8}, "group_size must be a power of 4"),
+        (nn.Identity, {"seed": -1}, "seed must be at least 0"),
+        (nn.Identity, {"filter_fn": "0"}, "filter_fn must be a function"),
+    ],
+)
+def test_a_refusal_changes_nothing(last, options, message):
+    model = nn.Sequential(nn.Linear(16, 8), last())
+    with pytest.raises((TypeError, ValueError), match=message):
+        rotate_linears(model, **options)
+    assert type(model[0]) is nn.Linear
+    with pytest.raises(ValueError, match="x must have 16 features"):
+        ChannelRotation(16)(torch.ones(32))
