@@ -4,15 +4,16 @@ It needs `transformers`, and downloads distilbert/distilgpt2. The text is Python
 """
 
 import copy
-import functools
 import pydoc_data.topics
 import sys
+import tempfile
 
+import safetensors.torch
 import torch
 import transformers
 from matplotlib import pyplot as plt
 
-import gds_array as gds
+from gds_array.nn.torch import rotate_linears
 
 MODEL = "distilbert/distilgpt2"
 
@@ -23,14 +24,28 @@ def rounded(x, bits):
     return (x / step).round() * step
 
 
-def quantised(model, rotate, bits):
-    """Rotating a layer's input channels, in its weight and its input alike, leaves their product as it is."""
+def is_in_a_block(_layer, name):
+    return name != "lm_head"
+
+
+def quantised(model, bits):
+    """A copy whose linear layers round their weights and inputs. It need not know of any rotation."""
     model = copy.deepcopy(model)
-    for layer in model.modules():
-        if isinstance(layer, transformers.Conv1D):  # GPT-2's linear layer, with a weight of (inputs, outputs)
-            layer.weight.copy_(rounded(rotate(layer.weight.T), bits).T)
-            layer.register_forward_pre_hook(lambda _, inputs: rounded(rotate(inputs[0]), bits))
+    for name, layer in model.named_modules():
+        if isinstance(layer, (torch.nn.Linear, transformers.Conv1D)) and is_in_a_block(layer, name):
+            rows = layer.weight if isinstance(layer, torch.nn.Linear) else layer.weight.T
+            rows.copy_(rounded(rows, bits))
+            layer.register_forward_pre_hook(lambda _, inputs: rounded(inputs[0], bits))
     return model
+
+
+def saved_and_reloaded(model):
+    """A new model, rotated with the same settings, takes the checkpoint."""
+    fresh = rotate_linears(type(model)(model.config), filter_fn=is_in_a_block).eval()
+    with tempfile.TemporaryDirectory() as folder:
+        safetensors.torch.save_model(model, f"{folder}/rotated.safetensors")
+        safetensors.torch.load_model(fresh, f"{folder}/rotated.safetensors")
+    return fresh
 
 
 def perplexity(model, tokens):
@@ -39,22 +54,16 @@ def perplexity(model, tokens):
 
 
 @torch.no_grad()
-def compare(model, tokens, plot, widths=(3, 4, 5, 6, 8), group=256):
-    rotations = {
-        "unrotated": lambda x: x,
-        "regular Hadamard": functools.partial(gds.regular_hadamard_transform, group_size=group),
-        "circulant": functools.partial(gds.rotate_circulant, axis=-1, rng=0),
-    }
-    exact = perplexity(model, tokens)
-    print(f"unrounded: {exact:.1f}")
+def compare(model, tokens, plot, widths=(3, 4, 5, 6, 8)):
+    rotated = rotate_linears(copy.deepcopy(model), filter_fn=is_in_a_block)
+    versions = {"unrotated": model, "rotated, saved and reloaded": saved_and_reloaded(rotated)}
     figure, axes = plt.subplots(figsize=(6, 3.6), layout="constrained")
-    results = {}
-    for label, rotate in rotations.items():
-        results[label] = {bits: perplexity(quantised(model, rotate, bits), tokens) for bits in widths}
-        print(f"{label}:", ", ".join(f"{value:.1f} at {bits} bits" for bits, value in results[label].items()))
-        axes.semilogy(
-            widths, list(results[label].values()), "x--" if label == "circulant" else "o-", label=label
-        )
+    exact, results = perplexity(model, tokens), {}
+    for label, version in versions.items():
+        results[label] = {bits: perplexity(quantised(version, bits), tokens) for bits in widths}
+        found = ", ".join(f"{value:.1f} at {bits} bits" for bits, value in results[label].items())
+        print(f"{label}: {found}, {perplexity(version, tokens):.1f} unrounded")
+        axes.semilogy(widths, list(results[label].values()), "o-", label=label)
     axes.axhline(exact, color="gray", linestyle=":", label="unrounded")
     axes.set(
         xlabel="bits for each weight and activation", ylabel="perplexity (lower is better)", xticks=widths

@@ -1,5 +1,7 @@
 """Every script in examples/ runs, and shows what it claims."""
 
+import copy
+
 import optional
 import pytest
 from optional import torch
@@ -41,15 +43,15 @@ def test_rotations_change_a_model_only_through_its_rounding(plot):
     model, tokens = transformers.GPT2LMHeadModel(sizes).eval(), torch.randint(50, (1, 40))
     from examples import quantisation
 
-    exact, results = quantisation.compare(model, tokens, plot, widths=(3, 20), group=16)
+    exact, results = quantisation.compare(model, tokens, plot, widths=(3, 20))
     assert all(found[20] == pytest.approx(exact, rel=1e-5) != found[3] for found in results.values())
     with torch.no_grad():
         layer, x = model.transformer.h[0].mlp.c_fc, torch.randn(40, 64) + 50 * torch.eye(64)[7]
         plain, turned = (
-            (quantisation.quantised(layer, rotate, 4)(x) - layer(x)).norm()
-            for rotate in (lambda x: x, gds.regular_hadamard_transform)
+            (quantisation.quantised(version, 4)(x) - layer(x)).norm()
+            for version in (layer, gds.nn.torch.rotate_linears(copy.deepcopy(layer)))
         )
-    assert turned < plain
+    assert turned < 0.8 * plain
 
 
 def test_rotation_test_is_uniform_and_agrees_with_the_f_test(plot):

@@ -1,6 +1,6 @@
 """What was written against a release, or stored with it, still works.
 
-Commit 337dcdc made the files in golden/format1, and 57e402e those in golden/format2. Never make them again.
+Each folder in golden/ was made by the code of its format version. Never make one again.
 """
 
 import functools
@@ -23,12 +23,13 @@ import gds_array as gds
 
 ROOT = Path(__file__).parent.parent
 FIRST, SECOND = FORMATS = [ROOT / "tests" / "golden" / f"format{version}" for version in (1, 2)]
+THIRD = FIRST.with_name("format3")
 SIGNATURES = [
     pytest.param(name, parameters, id=f"{stored.name}-{name}")
-    for stored in FORMATS
+    for stored in (*FORMATS, THIRD)
     for name, parameters in json.loads((stored / "signatures.json").read_text()).items()
 ]
-SEEDS, SEEDS_2 = (json.loads((stored / "seeds.json").read_text()) for stored in FORMATS)
+SEEDS, SEEDS_2, SEEDS_3 = (json.loads((stored / "seeds.json").read_text()) for stored in (*FORMATS, THIRD))
 formats = pytest.mark.parametrize("stored", FORMATS, ids=lambda folder: folder.name)
 
 
@@ -123,6 +124,49 @@ def test_seeded_samples(b, path, case):
     spread = {case["kind"]: b.array(factor if case["kind"] == "factor" else factor @ factor.T)}
     found = gds.sample_with_moments(case["n"], b.array(np.arange(k) / k), **spread, **case["options"])
     b.close(entries(found), case["entries"], 10**5)
+
+
+def weighted(case):
+    x = table(case["shape"])
+    keep = table((len(x), case["keep"]), 1) if case["keep"] else None
+    return gds.rotate(x, keep=keep, weights=np.exp(3 * table(len(x), 2)), **case["options"])
+
+
+def batched(case):
+    factor = table(case["shape"], 2)
+    spread = {case["kind"]: factor if case["kind"] == "factor" else factor @ factor.mT}
+    return gds.sample_with_moments(case["n"], table(case["mean"]), **spread, **case["options"])
+
+
+@pytest.mark.parametrize(
+    ("make", "case"), [(make, case) for make in (weighted, batched) for case in SEEDS_3[make.__name__]]
+)
+def test_seeded_weights_and_batches(path, make, case):
+    np.testing.assert_allclose(entries(make(case)), case["entries"], atol=1e-10)
+
+
+def rotated_model(last):
+    """Its layers take Hadamard groups of 16, a circulant of even length and one of odd length."""
+    layers = torch.nn.Linear(32, 10), torch.nn.Tanh(), torch.nn.Linear(10, 7, bias=False), last(7, 3)
+    return gds.nn.torch.rotate_linears(torch.nn.Sequential(*layers), seed=2**40 + 5)
+
+
+def conv1d(inputs, outputs):
+    return optional.load("transformers").Conv1D(outputs, inputs)
+
+
+@pytest.mark.parametrize("file", ["rotated.pt", "rotated_state.pt", "rotated.safetensors"])
+def test_a_stored_rotated_model(file):
+    if file == "rotated.pt":
+        model = torch.load(THIRD / file, weights_only=False)
+    elif file == "rotated_state.pt":
+        model = rotated_model(torch.nn.Linear)
+        model.load_state_dict(torch.load(THIRD / file))
+    else:
+        model = rotated_model(conv1d)
+        model.load_state_dict(optional.load("safetensors.torch").load_file(THIRD / file))
+    found = model(torch.tensor(table((5, 32)), dtype=torch.float32))
+    np.testing.assert_allclose(host(found), output(THIRD, file), atol=1e-5)
 
 
 def test_the_extras_keep_their_names():

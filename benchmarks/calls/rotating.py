@@ -41,7 +41,7 @@ def by_null_space(x, count, keep):
 
 def frames(count, n, root, mean):
     """Centred Gaussians, made orthonormal by Cholesky QR, times `root` and plus `mean`."""
-    g = RNG.standard_normal((count, n, len(root)))
+    g = RNG.standard_normal((count, n, root.shape[-2]))
     g -= np.full((1, n), 1 / n) @ g
     y = g @ np.linalg.solve(np.linalg.cholesky(g.mT @ g).mT, root)
     y += mean
@@ -83,16 +83,39 @@ TABLES = {
         (3000, 1000, 1, 0),
     ],
 }
+WEIGHTED = [
+    (12, 50, 9999, 2),
+    (12, 1, 50_000, 0),
+    (30, 10, 10_000, 0),
+    (100, 200, 100, 3),
+    (100, 30, 1000, 3),
+    (200, 60, 100, 0),
+    (2000, 10, 100, 2),
+    (2000, 100, 10, 0),
+]
+
+
+def weighted(n, k, count, p):
+    x, keep = RNG.normal(size=(n, k)), RNG.normal(size=(n, p)) if p else None
+    weights, plain = RNG.uniform(0.1, 10, n), functools.partial(gds.rotate, x, count, keep=keep, rng=RNG)
+
+    def check(copies):
+        means = (np.average(copies[-1], 0, w) - np.average(x, 0, w) for w in (weights, None))
+        assert min(abs(mean).max() for mean in means) < 1e-12 < abs(copies[-1] - x).max()
+
+    ours = functools.partial(plain, weights=weights)
+    return Race(f"{named(n, k, count, p)}, `weights`", "the call without them", ours, plain, check)
+
+
+def named(n, k, count, p):
+    return f"`rotate`, {shown(n, k)}" + f", `keep` of {p}" * (p > 0) + f", {count:,} copies" * (count > 1)
 
 
 def races(quick):
     for peer, tables in TABLES.items():
         for n, k, count, p in tables[:1] if quick else tables:
             x, keep = RNG.normal(size=(n, k)), RNG.normal(size=(n, p)) if p else None
-            name = (
-                f"`rotate`, {shown(n, k)}"
-                + f", `keep` of {p}" * (p > 0)
-                + f", {count:,} copies" * (count > 1)
-            )
             ours = functools.partial(gds.rotate, x, count if count > 1 else None, keep=keep, rng=RNG)
-            yield Race(name, peer, ours, PEERS[peer](x, count, keep), same_moments(x, keep))
+            yield Race(named(n, k, count, p), peer, ours, PEERS[peer](x, count, keep), same_moments(x, keep))
+    for sizes in WEIGHTED[: 1 if quick else None]:
+        yield weighted(*sizes)

@@ -61,6 +61,21 @@ def hadamard(quick):
     )
 
 
+def channels(tokens, width):
+    """What `rotate_linears` adds to a layer. The peer has the matrix ready: one group's, if it has groups."""
+    rotation, x = gds.nn.torch.ChannelRotation(width), torch.randn(tokens, width)
+    group = rotation.group_size or width
+    matrix = rotation(torch.eye(group, width))[:, :group].contiguous()
+
+    def dense():
+        return (x.view(-1, group) @ matrix).view(x.shape)
+
+    kind = f"groups of {group}" if rotation.group_size else "circulant"
+    equal = functools.partial(torch.testing.assert_close, expected=dense(), atol=1e-4, rtol=0)
+    name = f"`ChannelRotation`, {shown(tokens, width)}, {kind}"
+    return Race(name, "dense product", functools.partial(rotation, x), dense, equal)
+
+
 def kronecker():
     """pykronecker runs on JAX here, as it does wherever that is installed."""
     from pykronecker import KroneckerProduct
@@ -108,9 +123,29 @@ def samples(n, k, count):
     return Race(name, "Cholesky QR", ours, by_hand, same_moments(x))
 
 
+def batched_samples(n, k, count):
+    x = RNG.normal(size=(count, n, k))
+    mean = x.mean(1)
+    cov = (x - mean[:, None]).mT @ (x - mean[:, None]) / (n - 1)
+
+    def by_hand():
+        return frames(count, n, np.linalg.cholesky(cov * (n - 1)).mT, mean[:, None])
+
+    def check(y):
+        np.testing.assert_allclose(y[-1].T @ y[-1], x[-1].T @ x[-1], atol=1e-6)
+
+    name = f"`sample_with_moments`, {shown(n, k)}, {count:,} covariances"
+    ours = functools.partial(gds.sample_with_moments, n, mean, cov, rng=RNG)
+    return Race(name, "Cholesky QR", ours, by_hand, check)
+
+
 def races(quick):
     yield from hadamard(quick)
+    for width in (40,) if quick else (768, 4096, 576, 1000, 5001):
+        yield from (channels(tokens, width) for tokens in ((1,) if quick else (1, 64, 2048)))
+    yield batched_samples(20, 3, 9 if quick else 10_000)
     if not quick:
+        yield batched_samples(5, 3, 10_000)
         yield from kronecker()
     for n, k, count in [(120, 3, 1), (120, 3, 1000), (2520, 3, 1), (2520, 3, 1000), (10**5, 10, 1)][
         : 1 if quick else None
