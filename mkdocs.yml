@@ -16,8 +16,10 @@ nav:
   - Mathematics: mathematics.md
   - The paper: paper.md
   - Backends and limits: backends.md
+  - On a GPU: gpu.md
   - Reproducibility: reproducibility.md
   - Performance: performance.md
+  - All measurements: measurements.md
   - Reference: reference.md
   - Contributing: contributing.md
 validation:

@@ -175,7 +175,7 @@ def gpu(session):
 
 @nox.session
 def benchmark(session):
-    """Measure on the CPU, into build/benchmarks. Names after `--` choose among the modules."""
+    """Measure on the CPU, into build/benchmarks. Names after `--` choose modules; `pages` fills docs/."""
     install(session, "benchmark", "nvrtc")
     for name in session.posargs or ("calls", "generation", "overhead", "training", "counts", "cluster"):
         session.run("python", "-m", f"benchmarks.{name}")

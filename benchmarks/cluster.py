@@ -23,12 +23,12 @@ def reduce(workers, count):
     ):
         client.run(gds.random_orthogonal, 4)  # loads the kernel
         runs = []
-        for _ in range(3):
+        for _ in range(harness.ROUNDS):
             used, began = sum(client.run(time.process_time).values()), time.perf_counter()
             mean = gds.random_orthogonal(4, count, rng=0, xp=da).mean(axis=0).compute()
             runs.append((time.perf_counter() - began, sum(client.run(time.process_time).values()) - used))
             np.testing.assert_allclose(mean, 1 / 4, atol=3 / count**0.5)
-        seconds, busy = min(runs)
+        seconds, busy = map(harness.Repeated, np.transpose(runs))
         peak = max(client.run(harness.peak).values())
     return {
         "workers": workers,
@@ -41,7 +41,7 @@ def reduce(workers, count):
 def main():
     args = harness.arguments(__doc__)
     rows = [reduce(workers, 10**4 if args.quick else 10**8) for workers in (1, 2)]
-    harness.report(args.out, "cluster", {"Mean of 10^8 matrices of 4 × 4": rows})
+    harness.report(args.out, "cluster", {"Dask": rows})
 
 
 if __name__ == "__main__":

@@ -77,9 +77,7 @@ def seconds(target, make, shape, budget):
         target.wait(a)
         return a
 
-    return harness.measure(call, shape and (lambda a: harness.require_valid(target.fetch(a), shape)), budget)[
-        1
-    ]
+    return harness.measure(call, shape and (lambda a: harness.require_valid(target.fetch(a), shape)), budget)
 
 
 @contextlib.contextmanager
@@ -108,7 +106,7 @@ def sweep(name, target, n, dtype, counts, budget, failures):
                 a = make()
                 target.wait(a)
                 row["to host (ns)"] = (
-                    harness.measure(functools.partial(target.fetch, a), None, budget)[1] / count * 1e9
+                    harness.measure(functools.partial(target.fetch, a), None, budget) / count * 1e9
                 )
                 # A copy moves twice the bytes that we write.
                 row["of copy bandwidth"] = seconds(target, lambda a=a: a + 0, shape, budget) / 2 / ours
@@ -183,7 +181,7 @@ def plot(rows, path):
                 axes.plot(batches, [row["stock (ns)"] or float("nan") for row in own], f"C{colour}:")
         axes.set(xscale="log", yscale="log", title=f"n={n}, {dtype}", xlabel="batch", ylabel="ns per matrix")
     figure.legend(
-        *panels.flat[-1].get_legend_handles_labels(),
+        *max((axes.get_legend_handles_labels() for axes in panels.flat), key=lambda found: len(found[0])),
         loc="outside right center",
         title="solid: gds_array\ndotted: stock recipe",
     )

@@ -13,7 +13,8 @@ from gds_array._cli import libraries
 from gds_array._kernels.cpu import threads
 
 SIZES = (3, 4, 8, 16, 32, 64, 256, 1000)
-BETWEEN = (5, 6, 12, 20, 24, 44, 45, 96, 128, 512, 2048, 2049)
+BETWEEN = (5, 6, 12, 20, 24, 40, 45, 96, 128, 512, 2048, 2049)
+HEADLINE = "Uniform matrices in bulk"
 PEERS = [name for name in ("scipy", "numpy", "torch", "jax") if importlib.util.find_spec(name)]
 
 
@@ -37,10 +38,10 @@ def portable(n, count, library):
 
 
 def nanoseconds(contenders, n, count, args):
-    """First-call seconds, and the time for one matrix, of each contender."""
+    """The time for one matrix, of each contender."""
     check = functools.partial(harness.require_valid, shape=(count, n, n))
-    first, seconds = harness.race(contenders, args, check)
-    return first, {name: value / count * 1e9 for name, value in seconds.items()}
+    seconds = harness.race(contenders, args, check)
+    return {name: value / count * 1e9 for name, value in seconds.items()}
 
 
 def with_units(row, unit):
@@ -49,18 +50,14 @@ def with_units(row, unit):
 
 def limits(n, count, flops, args):
     """Filling the output on one thread, and the 4 n^3 / 3 flops of the reflectors."""
-    fill = harness.race({"fill": lambda: np.ones((count, n, n))}, args)[1]["fill"]
+    fill = harness.race({"fill": lambda: np.ones((count, n, n))}, args)["fill"]
     return {"filling the output": fill / count * 1e9, "arithmetic alone": 4 / 3 * (n - 1) ** 3 / flops * 1e9}
 
 
 def headline(args, batch):
     a = np.ones((200 if args.quick else 2000,) * 2)
-    flops = 2 * len(a) ** 3 / harness.race({"product": lambda: a @ a}, args)[1]["product"]
-    tables = {
-        "Nanoseconds per matrix": [],
-        "Our variants, and the machine's limits": [],
-        "Seconds for the first call": [],
-    }
+    flops = 2 * len(a) ** 3 / harness.race({"product": lambda: a @ a}, args)["product"]
+    tables = {title: [] for title in (HEADLINE, "Each recipe", "Our variants, and the machine's limits")}
     for n in SIZES[1:3] if args.quick else SIZES:
         count = batch(n)
         peers = {name: getattr(recipes, name)(n, count) for name in PEERS}
@@ -70,21 +67,21 @@ def headline(args, batch):
             **{f"xp={name}": ours(n, count, name) for name in ("torch", "jax") if name in PEERS},
         }
         main = {"paper": recipes.paper(n, count), **peers, "gds_array": ours(n, count)}
-        first, ns = nanoseconds({**main, **variants}, n, count, args)
-        ratio = min(ns[name] for name in peers) / ns["gds_array"]
+        ns = nanoseconds({**main, **variants}, n, count, args)
+        fastest = min(peers, key=ns.get)
         rows = (
-            {**{name: ns[name] for name in main}, "speed-up": ratio},
+            {"gds_array": ns["gds_array"], "speed-up": ns[fastest] / ns["gds_array"]},
+            {name: ns[name] for name in ("paper", *peers)},
             {**{name: ns[name] for name in variants}, **limits(n, count, flops, args)},
-            {name: first[name] for name in main},
         )
         for table, row in zip(tables.values(), rows, strict=True):
-            table.append({"n": n, **with_units(row, "s" if row is rows[2] else "ns")})
+            table.append({"n": n, **with_units(row, "ns")})
     return tables
 
 
 def between(args, batch):
     for n in BETWEEN[:1] if args.quick else BETWEEN:
-        _, ns = nanoseconds(
+        ns = nanoseconds(
             {dtype: ours(n, batch(n), dtype=dtype) for dtype in ("float64", "float32")}, n, batch(n), args
         )
         yield {"n": n, **with_units({**ns, "a float64 entry": ns["float64"] / n**2}, "ns")}
@@ -95,7 +92,7 @@ def without_kernels(args, batch):
         row = {"n": n}
         for library in PEERS[1:]:
             pair = {"ours": portable(n, batch(n), library), "recipe": getattr(recipes, library)(n, batch(n))}
-            _, ns = nanoseconds(pair, n, batch(n), args)
+            ns = nanoseconds(pair, n, batch(n), args)
             row[f"{library} (speed-up)"] = ns["recipe"] / ns["ours"]
         yield row
 
@@ -119,7 +116,7 @@ print(loaded - began, drawn - loaded, peak() / 1e6)
             for found in runs.values():
                 found.append(harness.in_new_process(code, GDS_ARRAY_CACHE_DIR=cache))
     for state, found in runs.items():
-        importing, drawing, memory = np.median(found, axis=0).tolist()
+        importing, drawing, memory = map(harness.Repeated, np.transpose(found))
         yield {
             "cache": state,
             "import (s)": importing,
@@ -132,7 +129,7 @@ print(loaded - began, drawn - loaded, peak() / 1e6)
 def new_processes():
     def timed(code, setup="", **variables):
         program = f"import time\n{setup}\nt = time.perf_counter()\n{code}\nprint(time.perf_counter() - t)"
-        return harness.in_new_process(program, **variables)
+        return harness.in_new_processes(program, **variables)
 
     for n in (4, 1000, 10_000) if "jax" in PEERS else ():
         setup = "import gds_array, jax; jax.config.update('jax_enable_x64', True); key = jax.random.key(0)"
@@ -147,9 +144,9 @@ def new_processes():
             code = f"{setup}; before = peak(); a = f(10**7); print((peak() - before) / a.nbytes)"
             yield (
                 f"peak memory over result, 10^7 at n=4, {library}, {path}",
-                harness.in_new_process(code, GDS_ARRAY_KERNELS=kernels),
+                harness.in_new_processes(code, GDS_ARRAY_KERNELS=kernels),
             )
-    for power in (6, 7, 8):
+    for power in (7, 8):
         setup = (
             f"import gds_array\nf = lambda: gds_array.random_orthogonal(4, 10**{power}, dtype='float32'); f()"
         )
@@ -181,12 +178,13 @@ def plot(rows, path):
     for row in rows:
         point = row["n"], row["n"] ** 2 * 1e3 / row["gds_array (ns)"]
         axes.annotate(f"{row['speed-up']:.0f}×", point, xytext=(0, 5), textcoords="offset points")
+    axes.text(
+        0.02, 0.96, "×: over the fastest uniform recipe", transform=axes.transAxes, fontsize=9, va="top"
+    )
     axes.set_xticks(sizes, map(str, sizes))
     axes.set_xticks([], minor=True)
-    axes.margins(0.08, 0.12)
-    axes.set(
-        xlabel="n", ylabel="million float64 entries per second", title="Speed-up over the fastest recipe"
-    )
+    axes.margins(0.08, 0.22)
+    axes.set(xlabel="n", ylabel="million float64 entries per second", title="Uniform matrices on a CPU")
     figure.legend(loc="outside right center", frameon=False)
     figure.savefig(path, dpi=110)
 
@@ -203,13 +201,16 @@ def main():
         return max(2, 2 ** (12 if args.quick else 21) // n**2)
 
     tables = headline(args, batch)
-    tables["Sizes in between, nanoseconds"] = list(between(args, batch))
-    tables["Kernels off: speed-up over the backend's own recipe"] = list(without_kernels(args, batch))
+    tables["Sizes in between"] = list(between(args, batch))
+    tables["Without kernels"] = list(without_kernels(args, batch))
     tables["Start-up"] = list(start_up(args))
     if not args.quick:
         tables["Compilation and memory"] = harness.figures(new_processes())
     harness.report(args.out, "generation", tables)
-    plot(tables["Nanoseconds per matrix"], args.out / "generation.png")
+    plot(
+        [ours | theirs for ours, theirs in zip(tables[HEADLINE], tables["Each recipe"], strict=True)],
+        args.out / "generation.png",
+    )
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import ctypes
 import functools
 import importlib.metadata
 import json
@@ -16,6 +17,7 @@ from pathlib import Path
 import numpy as np
 
 ROOT = Path(__file__).parent.parent
+ROUNDS = 3
 
 
 def arguments(description, **texts):
@@ -29,14 +31,12 @@ def arguments(description, **texts):
 
 
 def measure(call, check, seconds):
-    """Seconds for the first call, whose result is checked, and the median of the calls after it.
+    """The median seconds of the calls after the first, whose result is checked.
 
     The calls run back to back, so that each contender gets memory that is already mapped.
     """
     time.sleep(min(seconds, 0.2))  # lets the idle threads of the last contender stop spinning
-    began = time.perf_counter()
     result = call()
-    first = time.perf_counter() - began
     if check is not None:
         check(result)
     del result
@@ -45,18 +45,36 @@ def measure(call, check, seconds):
         began = time.perf_counter()
         call()
         times.append(time.perf_counter() - began)
-    return first, statistics.median(times)
+    return statistics.median(times)
+
+
+class Repeated(float):
+    """The median of some rounds. Products and ratios are taken round by round, and so keep a spread."""
+
+    def __new__(cls, rounds):
+        self = super().__new__(cls, np.median(rounds))
+        self.rounds = np.asarray(rounds)
+        return self
+
+    def __mul__(self, other):
+        return Repeated(self.rounds * getattr(other, "rounds", other))
+
+    def __truediv__(self, other):
+        return Repeated(self.rounds / getattr(other, "rounds", other))
+
+    def __rtruediv__(self, other):
+        return Repeated(other / self.rounds)
+
+    __rmul__ = __mul__
 
 
 def race(contenders, args, check=None, seconds=0.3):
-    """First-call and warm seconds by name. Machines are noisy, so each keeps its best of three rounds."""
-    first, best = {}, {}
-    for _ in range(1 if args.quick else 3):
+    """Seconds by name. The contenders take turns, so that a noisy spell is likely to hit them all."""
+    rounds = {name: [] for name in contenders}
+    for _ in range(1 if args.quick else ROUNDS):
         for name, call in contenders.items():
-            once, warm = measure(call, None if name in first else check, 0 if args.quick else seconds)
-            first.setdefault(name, once)
-            best[name] = min(warm, best.get(name, warm))
-    return first, best
+            rounds[name].append(measure(call, None if rounds[name] else check, 0 if args.quick else seconds))
+    return {name: Repeated(times) for name, times in rounds.items()}
 
 
 def figures(pairs):
@@ -83,7 +101,13 @@ def peak():
     status = Path("/proc/self/status")
     if status.exists():  # here ru_maxrss would include the parent's peak
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    return importlib.import_module("resource").getrusage(0).ru_maxrss
+    if sys.platform == "win32":
+        counters = (ctypes.c_size_t * 9)()  # PROCESS_MEMORY_COUNTERS: two 32-bit fields, and then the peak
+        own = ctypes.c_void_p(-1)
+        if not ctypes.windll.psapi.GetProcessMemoryInfo(own, counters, ctypes.sizeof(counters)):
+            raise ctypes.WinError()
+        return counters[1]
+    return importlib.import_module("resource").getrusage(0).ru_maxrss  # which macOS counts in bytes
 
 
 def in_new_process(code, **variables):
@@ -93,6 +117,10 @@ def in_new_process(code, **variables):
         map(float, subprocess.check_output([sys.executable, "-c", code], env=env, cwd=ROOT).split())
     )
     return numbers if len(numbers) > 1 else numbers[0]
+
+
+def in_new_processes(code, **variables):
+    return Repeated([in_new_process(code, **variables) for _ in range(ROUNDS)])
 
 
 @functools.cache
@@ -112,6 +140,8 @@ def machine():
 
 
 def cell(value):
+    if isinstance(value, Repeated):
+        return f"{cell(float(value))} ({cell(value.rounds.min())} to {cell(value.rounds.max())})"
     if isinstance(value, float):
         return f"{float(f'{value:.3g}'):,.0f}" if value >= 100 else f"{value:.3g}"
     return "not measured" if value is None else str(value)

@@ -14,7 +14,7 @@ RNG = np.random.default_rng(0)
 
 
 def peak_gb(code):
-    return harness.in_new_process(
+    return harness.in_new_processes(
         f"import gds_array as gds, numpy as np; from benchmarks.harness import peak\n"
         f"{code}\nprint(peak() / 1e9)"
     )
@@ -71,11 +71,11 @@ def small_calls(xp):
 
 
 def every_function(args):
-    calls = {"NumPy": small_calls(np), "torch": small_calls(torch), "eager JAX": small_calls(jnp)}
-    for name in list(calls["NumPy"])[: 2 if args.quick else None]:
+    calls = {"torch": small_calls(torch), "eager JAX": small_calls(jnp)}
+    for name in list(calls["torch"])[: 2 if args.quick else None]:
         contenders = {library: functions[name] for library, functions in calls.items()}
         contenders["eager JAX"] = lambda call=contenders["eager JAX"]: jax.block_until_ready(call())
-        _, seconds = harness.race(contenders, args, seconds=0.05)
+        seconds = harness.race(contenders, args, seconds=0.05)
         yield {"function": name, **{f"{library} (µs)": value * 1e6 for library, value in seconds.items()}}
 
 
@@ -84,10 +84,12 @@ def main():
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
     tables = {
-        "One small call of each function": list(every_function(args)),
+        "The fixed cost in torch and JAX": list(every_function(args)),
     }
     if not args.quick:
-        tables["Memory"] = [{"call": call, "peak of the process (GB)": size} for call, size in peaks()]
+        tables["Memory of large calls"] = [
+            {"call": call, "peak of the process (GB)": size} for call, size in peaks()
+        ]
     harness.report(args.out, "overhead", tables)
 
 

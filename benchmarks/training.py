@@ -39,7 +39,7 @@ def mixing(args):
         "Cayley by a solve": cayley(4),
         "20 Sinkhorn iterations": sinkhorn,
     }
-    _, seconds = harness.race({name: step(function, x) for name, function in maps.items()}, args)
+    seconds = harness.race({name: step(function, x) for name, function in maps.items()}, args)
     for name, function in maps.items():
         a = function(x).detach().double()
         sums = {
@@ -64,7 +64,7 @@ def large_layers(args):
     steps = {
         name: step(function, (torch.randn(n, n) / n).requires_grad_()) for name, function in maps.items()
     }
-    for name, seconds in harness.race(steps, args)[1].items():
+    for name, seconds in harness.race(steps, args).items():
         with torch.profiler.profile(profile_memory=True, acc_events=True) as profile:
             steps[name]()
         events = sorted(
@@ -82,8 +82,8 @@ def large_layers(args):
 def main():
     args = harness.arguments(__doc__)
     tables = {
-        "Forward and backward, 65,536 float32 matrices of 4 × 4": list(mixing(args)),
-        "Forward and backward, one float32 matrix of 512 × 512": list(large_layers(args)),
+        "The trainable map on a batch": list(mixing(args)),
+        "The trainable map on one large matrix": list(large_layers(args)),
     }
     harness.report(args.out, "training", tables)
 

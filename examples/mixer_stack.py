@@ -65,7 +65,7 @@ def train(mixer, steps, depth=12):
 
 
 def main(plot="mixer_stack.png", depth=100, steps=1000):
-    figure, panels = plt.subplots(1, 4, figsize=(11, 2.9), layout="constrained")
+    figure, panels = plt.subplots(1, 4, figsize=(11, 3.1), layout="constrained")
     results = {}
     for label, mixer in MIXERS.items():
         curves = results[label] = {**propagate(mixer, depth), "training loss": train(mixer, steps)}
@@ -73,7 +73,7 @@ def main(plot="mixer_stack.png", depth=100, steps=1000):
         for axes, (name, curve) in zip(panels, curves.items(), strict=True):
             axes.semilogy(curve, label=label)
             axes.set(title=name, xlabel="steps / 20" if name == "training loss" else "layers passed")
-    panels[1].legend()
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(plot, dpi=90)
     return results
 

@@ -1,7 +1,7 @@
-"""Every tunable threshold, with its reason. Timings are from two AVX2 cores.
+"""The thresholds that pick a route or size a tile, each with its reason. Timings are from two x86 cores.
 
-None of these changes a result by more than rounding. The numbers that seeds and checkpoints
-depend on are elsewhere, in modules of `_core` that say they are frozen.
+None of these changes a result by more than rounding. The numbers that seeds and checkpoints depend on are in
+modules of `_core` that say they are frozen. A tolerance, or a kernel's own blocking, stands beside its code.
 """
 
 # Tiles: how many entries a step of the portable code handles at once.

@@ -14,7 +14,7 @@ import gds_array as gds
 
 optional.require("matplotlib")
 
-from benchmarks import devices, harness
+from benchmarks import devices, harness, pages
 
 
 @pytest.mark.parametrize("name", ["calls", "generation", "overhead", "training", "devices", "cluster"])
@@ -29,7 +29,18 @@ def test_runs_at_a_tiny_size(name, tmp_path):
     assert len(results) > 1
     assert all(results.values())
     assert "Failures" not in results
-    assert (tmp_path / f"{name}.png").exists() == (name in ("calls", "generation", "devices"))
+    assert (tmp_path / f"{name}.png").exists() == (name in ("generation", "devices"))
+
+
+def test_a_ratio_has_the_spread_of_its_rounds():
+    ours, theirs = harness.Repeated([1.0, 2, 4]), harness.Repeated([8.0, 4, 12])
+    assert harness.cell(theirs / ours * 100) == "300 (200 to 800)"
+
+
+def test_each_table_goes_to_its_one_place():
+    found, text = {"A": ["| 1 |"], "B": []}, "a\n<!-- table: A -->\n| 0 |\n<!-- end -->\nb"
+    assert pages.filled(text, found) == text.replace("| 0 |", "\n| 1 |\n")
+    assert list(found) == ["B"]
 
 
 def test_wrong_output_is_not_timed():

@@ -34,7 +34,7 @@ def test_docstring_has_an_example_that_runs(name):
         doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
     )
     assert (failed, tried > 0) == (0, True)
-    assert f"::: {name}\n" in (ROOT / "docs" / "reference.md").read_text()
+    assert f"::: {name}\n" in (ROOT / "docs" / "reference.md").read_text("utf-8")
 
 
 def blocks(page, language):
@@ -53,10 +53,14 @@ def test_python_on_a_page_runs(page, tmp_path, monkeypatch):
     exec(compile(code, str(page), "exec"), {"__name__": "__main__"})
 
 
-def test_the_readme_shows_the_matrix_that_it_prints(capsys):
+def test_the_readme_shows_what_it_prints(capsys):
     code = blocks(ROOT / "README.md", "python")[0]
     exec(code, {})
-    assert "".join(f"# {line}\n" for line in capsys.readouterr().out.splitlines()) in code
+    assert capsys.readouterr().out.splitlines() == re.findall(r"^print.*# (.*)", code, re.MULTILINE)
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {gds.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_command_lines_run_and_name_things_that_exist(tmp_path):

@@ -2,6 +2,7 @@
 
 import copy
 
+import numpy as np
 import optional
 import pytest
 from optional import torch
@@ -12,7 +13,7 @@ optional.require("matplotlib", "torch")
 
 from matplotlib import pyplot as plt
 
-from examples import lorenz63_filter, mixer_stack, paper_tables, return_scenarios, rotation_test
+from examples import cloud, lorenz63_filter, mixer_stack, paper_tables, return_scenarios, rotation_test
 
 
 @pytest.fixture
@@ -20,6 +21,12 @@ def plot(tmp_path):
     yield tmp_path / "plot.png"
     plt.close("all")
     assert (tmp_path / "plot.png").exists()
+
+
+def test_the_points_move_and_the_ellipse_stays(plot):
+    before, after = cloud.main(plot)
+    np.testing.assert_allclose(cloud.ellipse(after), cloud.ellipse(before), atol=1e-12)
+    assert abs(after - before).mean() > 0.5
 
 
 def test_rotations_make_the_filter_better(plot):

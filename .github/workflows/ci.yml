@@ -10,7 +10,7 @@ permissions:
 
 jobs:
   nox:
-    runs-on: ubuntu-latest
+    runs-on: ${{ matrix.system || 'ubuntu-latest' }}
     timeout-minutes: 45
     strategy:
       fail-fast: false
@@ -20,6 +20,10 @@ jobs:
           - { python: "3.11", sessions: "tests" }
           - { python: "3.11", sessions: "oldest" }
           - { python: "3.13", sessions: "tests" }
+          - { python: "3.12", sessions: "dpnp" }
+          - { python: "3.13", sessions: "quick", system: macos-latest }
+          - { python: "3.13", sessions: "quick", system: windows-latest }
+          - { python: "3.13", sessions: "quick", system: ubuntu-24.04-arm }
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

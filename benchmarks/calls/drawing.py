@@ -56,18 +56,12 @@ def races(quick):
     for n in (4,) if quick else (4, 20, 100):
         ours = functools.partial(gds.random_orthogonal, n, rng=RNG)
         yield Race(f"one matrix, n = {n}", "QR", ours, one_by_hand(n), valid(n, n))
-    for n in (9,) if quick else (400, 1000):
-        ours = functools.partial(gds.random_orthogonal, n, 1, rng=RNG)
-        yield Race(f"one matrix, n = {n:,}", "`ortho_group`", ours, recipes.scipy(n, 1), valid(1, n, n))
+    n = 9 if quick else 400
+    ours = functools.partial(gds.random_orthogonal, n, 1, rng=RNG)
+    yield Race(f"one matrix, n = {n}", "`ortho_group`", ours, recipes.scipy(n, 1), valid(1, n, n))
     for n in (3, 4):
-        ours = functools.partial(gds.random_orthogonal, n, batch(n), rng=0)
-        yield Race(
-            f"{batch(n):,} matrices, n = {n}",
-            "closed form",
-            ours,
-            closed_form(n, batch(n)),
-            valid(batch(n), n, n),
-        )
+        ours, theirs = functools.partial(gds.random_orthogonal, n, 10**4, rng=0), closed_form(n, 10**4)
+        yield Race(f"10,000 matrices, n = {n}", "closed form", ours, theirs, valid(10**4, n, n))
     stock = "`jax.random.orthogonal`"
     for n in (4,) if quick else (4, 16, 64):
         jitted = jax.jit(lambda key, n=n: gds.random_orthogonal(n, batch(n), rng=key))

@@ -34,31 +34,22 @@ def hadamard(quick):
             lengths / lengths[0], np.linalg.norm(groups, axis=1) / np.linalg.norm(groups[0]), rtol=0.01
         )
 
-    yield Race(f"{name}, beside a copy", "`clone`", ours, x.clone, same_lengths)
-    half = x.bfloat16()
-    yield Race(
-        f"{name}, bfloat16, beside a copy",
-        "`clone`",
-        functools.partial(gds.regular_hadamard_transform, half, GROUP, check=False),
-        half.clone,
-        same_lengths,
-    )
-    if quick:  # the peers are installed for the benchmarks alone
-        return
-    import fht_cpu
-    from comfy_kitchen.tensor import int8_utils
+    if not quick:  # the peers are installed for the benchmarks alone
+        import fht_cpu
+        from comfy_kitchen.tensor import int8_utils
 
-    dense = functools.partial(int8_utils._rotate_activation, x, int8_utils._build_hadamard(GROUP), GROUP)
-    equal = functools.partial(torch.testing.assert_close, expected=dense())
-    yield Race(name, "comfy-kitchen", ours, dense, equal)
-    yield Race(f"{name}, portable path", "comfy-kitchen", portable(ours), dense, equal)
-    yield Race(
-        f"{name}, beside Sylvester's",
-        "fht-cpu",
-        ours,
-        lambda: fht_cpu.fht(groups, inplace=False),
-        same_lengths,
-    )
+        dense = functools.partial(int8_utils._rotate_activation, x, int8_utils._build_hadamard(GROUP), GROUP)
+        torch.testing.assert_close(ours(), dense())
+        yield Race(f"{name}, portable path", "comfy-kitchen", portable(ours), dense, same_lengths)
+        on_numpy = functools.partial(gds.regular_hadamard_transform, groups)
+        sylvester = functools.partial(fht_cpu.fht, groups, inplace=False)
+        yield Race(f"{name}, NumPy, checked", "fht-cpu", on_numpy, sylvester, same_lengths)
+        yield Race(name, "comfy-kitchen", ours, dense, same_lengths)
+        yield Race(name, "fht-cpu", ours, sylvester, same_lengths)
+    yield Race(name, "a copy", ours, x.clone, same_lengths)
+    half = x.bfloat16()
+    ours = functools.partial(gds.regular_hadamard_transform, half, GROUP, check=False)
+    yield Race(f"{name}, bfloat16", "a copy", ours, half.clone, same_lengths)
 
 
 def channels(tokens, width):
