@@ -160,7 +160,8 @@ def dpnp(session):
 
 @nox.session(python=find_python(*range(30, 11, -1)))
 def newest(session):
-    """Run the tests on the newest Python of this machine."""
+    """Run the tests on the newest Python of this machine, with all of XLA's optimisations."""
+    session.env["XLA_FLAGS"] = ""
     tests(session)
 
 
@@ -170,6 +171,7 @@ def gpu(session):
     if not (cuda := cuda_build()):
         session.error("no GPU was found: nvidia-smi is missing or reports no driver for CUDA 12 or later")
     install(session, "test", cuda=cuda)
+    session.env["XLA_FLAGS"] = ""
     pytest(session, "--require-gpu", "cupy", "torch_cuda", "jax_gpu", "--require-all")
 
 

@@ -1,4 +1,5 @@
 import contextlib
+import importlib.metadata
 import os
 import shutil
 import sys
@@ -9,6 +10,16 @@ os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ["JAX_PLATFORM_NAME"] = "cpu"  # the default device; a test that wants a GPU names it
 os.environ["MPLBACKEND"] = "agg"  # a notebook exports one that only it has
+
+# Most of the time would go into optimising XLA's machine code for tiny arrays. One test of every function keeps that
+# on, and so does XLA_FLAGS="". A later XLA may drop these flags, and would then abort.
+with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+    if importlib.metadata.version("jaxlib").startswith(("0.8.", "0.9.", "0.10.")):
+        os.environ.setdefault(
+            "XLA_FLAGS",
+            "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+            "--xla_cpu_parallel_codegen_split_count=1",
+        )
 
 import optional
 import pytest

@@ -13,6 +13,7 @@ from optional import jax, jnp, torch
 import gds_array as gds
 from gds_array._arguments import target
 from gds_array._core import stream
+from gds_array._kernels.cpu import launch
 
 
 def test_bit_generator_equals_that_of_jax(b):
@@ -22,8 +23,8 @@ def test_bit_generator_equals_that_of_jax(b):
         optional.load("jax.extend.random").threefry_2x32(words[:, 0], words[:, 1:].ravel())
     ).reshape(2, -1)
     ops = target.backend_for(b.xp, b.dtype, b.device)
-    key, counter = ([ops.words(row.tolist()) for row in part] for part in (words[:, :1], words[:, 1:]))
     with ops.scope():
+        key, counter = ([ops.words(row.tolist()) for row in part] for part in (words[:, :1], words[:, 1:]))
         found = stream.threefry(ops, key, counter)
     np.testing.assert_array_equal([host(word).astype(np.uint32) for word in found], expected)
     assert specification.threefry(words[:, 0].tolist(), words[:, 5].tolist()) == tuple(expected[:, 4])
@@ -165,7 +166,10 @@ def test_torch_compile_draws_afresh_unless_seeded(b, compiled):
 
 
 @pytest.mark.filterwarnings("ignore:Dynamo", "ignore:Graph break")
-def test_torch_compile_does_not_freeze_a_numpy_draw():
+def test_torch_compile_does_not_freeze_a_numpy_draw(tmp_path, monkeypatch):
+    """Nor does it follow the kernel's compiler."""
+    monkeypatch.setenv("GDS_ARRAY_CACHE_DIR", str(tmp_path))
+    launch._kernel.cache_clear()
     torch.compiler.reset()
     draw = torch.compile(lambda x: torch.as_tensor(gds.random_orthogonal(4)) @ x, backend="eager")
     x = torch.eye(4, dtype=torch.float64)

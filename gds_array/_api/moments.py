@@ -128,7 +128,8 @@ def _root(call: Call, given: Array, *, spacing: float, rounding: float) -> tuple
     differentiable = backend.needs_derivative(cov)
     s, deviations = backend.run(moments.root, cov, spacing=spacing, differentiable=differentiable)
     is_met = backend.run(moments.is_met, cov, s, deviations, rounding=rounding)
-    if call.holds(is_met & backend.run(moments.is_surely_symmetric, given, rounding=rounding)):
+    may_look = call.check or (backend.on_cpu and backend.mode == "eager")  # which waits for no device
+    if may_look and call.holds(is_met & backend.run(moments.is_surely_symmetric, given, rounding=rounding)):
         return s, deviations
     cov, change, tolerance = backend.run(moments.repaired, cov, is_met, rounding=rounding)
     if call.check:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gds_array._backends.base import Backend
+from gds_array._backends.base import Backend, P, R
 from gds_array._backends.numpy import HOST, Dask, NumPy
 from gds_array._backends.standard import Standard
 
@@ -135,6 +135,11 @@ def refuse_replay(rng: Any, key: int) -> None:
         elif library.module in sys.modules and hasattr(sys.modules[library.module], library.array_type):
             _replayers[library.module] = library.backend()
             library.backend().refuse_replay(rng, key)
+
+
+def untraced(function: Callable[P, R]) -> Callable[P, R]:
+    """After a break in its graph, torch.compile follows any Python that runs, even in a call on NumPy arrays."""
+    return sys.modules["torch"].compiler.disable(function) if "torch._dynamo" in sys.modules else function
 
 
 def for_arrays(names: Iterable[str], values: Sequence[Any]) -> Backend:
