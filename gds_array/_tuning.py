@@ -70,6 +70,14 @@ PANEL_REFLECT = 1200
 CHOLESKY_ASPECT = 4
 CHOLESKY_SPARE_ROWS = 16
 
+#: The largest n at which a layer's circulant is faster as a kept matrix than by FFT...
+CIRCULANT_PRODUCT = 512
+#: ...and the largest for fewer series than this, where the FFT's many steps cost more than its arithmetic.
+CIRCULANT_PRODUCT_FEW = 1024
+FEW_SERIES = 16
+#: How many such matrices are kept: more than a model has widths.
+KEPT_CIRCULANTS = 16
+
 # The CPU kernels.
 
 #: The largest n that is drawn with a matrix in each lane, by the bytes of a vector register.

@@ -11,8 +11,8 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ["JAX_PLATFORM_NAME"] = "cpu"  # the default device; a test that wants a GPU names it
 os.environ["MPLBACKEND"] = "agg"  # a notebook exports one that only it has
 
-# Most of the time would go into optimising XLA's machine code for tiny arrays. One test of every function keeps that
-# on, and so does XLA_FLAGS="". A later XLA may drop these flags, and would then abort.
+# Most of the time would go into optimising XLA's machine code for tiny arrays. One test of every function
+# keeps that on, and so does XLA_FLAGS="". A later XLA may drop these flags, and would then abort.
 with contextlib.suppress(importlib.metadata.PackageNotFoundError):
     if importlib.metadata.version("jaxlib").startswith(("0.8.", "0.9.", "0.10.")):
         os.environ.setdefault(

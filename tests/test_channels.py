@@ -9,6 +9,7 @@ import optional
 import pytest
 import specification
 from optional import torch
+from watch import watching
 
 import gds_array as gds
 
@@ -49,6 +50,7 @@ def language_model(kind):
         (48, 4, 4),
         (36, None, None),
         (7, None, None),
+        (1030, None, None),
         (1, None, None),
     ],
 )
@@ -65,6 +67,15 @@ def test_is_the_map_that_it_names(features, asked, group):
         f"hadamard_{features}_{group}" if group else f"circulant_{features}_5"
     ]
     assert rotation(x[:0].half()).dtype == torch.float16
+
+
+def test_a_matrix_that_is_kept_during_inference_serves_training():
+    rotation, x = ChannelRotation(511, seed=16), torch.randn(16, 511, requires_grad=True)
+    with watching() as seen, torch.inference_mode(), torch.autocast("cpu"):
+        found = rotation(x)
+    assert seen.routes["circulant"] == ["product"]
+    torch.testing.assert_close(found, gds.rotate_circulant(x, axis=-1, rng=16))
+    torch.testing.assert_close(torch.autograd.grad(rotation(x), x, found.clone())[0], x)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])

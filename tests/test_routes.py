@@ -54,6 +54,11 @@ def draws(where, n, count):
     return gds.random_orthogonal(n, count, **({"xp": torch, "device": "meta"} if where == "meta" else {}))
 
 
+def turns_channels(where, tokens, features):
+    x = data(where, tokens, features)
+    return gds.nn.torch.ChannelRotation(features)(x)
+
+
 def rotates(where, n, columns, kept, count):
     return gds.rotate(
         data(where, n, columns), count, keep=data(where, n, kept) if kept else None, check=False
@@ -61,6 +66,7 @@ def rotates(where, n, columns, kept, count):
 
 
 CALLS = {
+    "circulant": turns_channels,
     "draw": draws,
     "rotate": rotates,
     "moments": lambda w, n, k, rank: gds.sample_with_moments(n, data(w, k), factor=data(w, k, rank)),
@@ -195,6 +201,14 @@ TABLE = {
         ("torch", 512, 16, "kernel"),
         ("torch", 512, 17, "steps"),
         ("portable", 512, 3, "steps"),
+    ],
+    "circulant": [  # a layer's tokens and features
+        ("torch", 16, 511, "product"),
+        ("torch", 16, 513, "FFT"),
+        ("torch", 15, 1023, "product"),
+        ("torch", 16, 1023, "FFT"),
+        ("torch", 15, 1025, "FFT"),
+        ("meta", 1, 7, "FFT"),
     ],
     "linear": [  # the order of a block
         ("NumPy", 11, "one product"),

@@ -132,7 +132,7 @@ def batched_samples(n, k, count):
 
 def races(quick):
     yield from hadamard(quick)
-    for width in (40,) if quick else (768, 4096, 576, 1000, 5001):
+    for width in (40,) if quick else (768, 4096, 344, 1000):
         yield from (channels(tokens, width) for tokens in ((1,) if quick else (1, 64, 2048)))
     yield batched_samples(20, 3, 9 if quick else 10_000)
     if not quick:

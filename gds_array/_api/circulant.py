@@ -85,6 +85,11 @@ def rotate_circulant(
     return _rotate(check, x, size=shape, axis=axis, rng=rng, start=start, inverse=inverse)
 
 
+def rotate_channels(x: Array, seed: int, inverse: bool) -> Array:
+    """For a layer, which turns the last axis by the same seed in every call."""
+    return _rotate(False, x, size=(), axis=-1, rng=seed, start=0, inverse=inverse, is_repeated=True)
+
+
 def _rotate_chunks(check: bool, x: Array, *, axis: int, size: Shape, **options: Any) -> Array:
     from gds_array._lazy import dask
 
@@ -96,7 +101,15 @@ def _rotate_chunks(check: bool, x: Array, *, axis: int, size: Shape, **options: 
 
 @entry(x=Operand(None, checks_itself=True), on_dask=_rotate_chunks)
 def _rotate(
-    call: Call, x: Array, *, size: Shape, axis: Integer, rng: Rng, start: Any, inverse: bool
+    call: Call,
+    x: Array,
+    *,
+    size: Shape,
+    axis: Integer,
+    rng: Rng,
+    start: Any,
+    inverse: bool,
+    is_repeated: bool = False,
 ) -> Array:
     backend, shape = call.backend.for_steps(), tuple(x.shape)
     axis = scalars.axis(axis, "x", shape)
@@ -108,5 +121,5 @@ def _rotate(
         return call.finish(backend.zeros(size + shape) + x, 0)
     if n >= MOST_NORMALS:
         raise ValueError(f"x must have fewer than 2**32 entries along axis {axis}, got {shape[axis]}")
-    copies = circulant.copies(backend, x, axis, stretch, inverse)
+    copies = circulant.copies(backend, x, axis, stretch, inverse=inverse, is_repeated=is_repeated)
     return call.finish(keys.spoil_negative(backend, start, stretch, copies), 0)

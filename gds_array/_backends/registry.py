@@ -138,7 +138,7 @@ def refuse_replay(rng: Any, key: int) -> None:
 
 
 def untraced(function: Callable[P, R]) -> Callable[P, R]:
-    """After a break in its graph, torch.compile follows any Python that runs, even in a call on NumPy arrays."""
+    """After a break in its graph, torch.compile follows any Python that runs, even on NumPy arrays."""
     return sys.modules["torch"].compiler.disable(function) if "torch._dynamo" in sys.modules else function
 
 

@@ -1,21 +1,33 @@
-"""Copies of series under circulant rotations. There is one route: the library's FFT."""
+"""Copies of series under circulant rotations."""
 
+import functools
 import math
+from typing import Literal, TypeAlias
 
+from gds_array import _tuning
 from gds_array._arguments.keys import Stretch
 from gds_array._backends.base import Backend
 from gds_array._core import assembly, circulant
 from gds_array._core.sequence import Matrices, Normals
 from gds_array._steps import draw, tiles
-from gds_array._typing import Array, Shape
+from gds_array._typing import Array, Index, Seed, Shape
+
+Route: TypeAlias = Literal["FFT", "product"]
+
+
+def route(backend: Backend, n: int, series: int, *, is_repeated: bool) -> Route:
+    """A layer repeats one rotation of the last axis, and so can keep its matrix."""
+    if not (is_repeated and backend.can_cache):
+        return "FFT"
+    longest = _tuning.CIRCULANT_PRODUCT_FEW if series < _tuning.FEW_SERIES else _tuning.CIRCULANT_PRODUCT
+    return "product" if n <= longest else "FFT"
 
 
 def _as_copies(backend: Backend, series: Array, like: Array, *, size: Shape, axis: int) -> Array:
     return assembly.as_copies(backend, series.mT, like, size=size, axis=axis)
 
 
-def copies(backend: Backend, x: Array, axis: int, stretch: Stretch, inverse: bool) -> Array:
-    """(*stretch.size, *x.shape), for an x with entries."""
+def _by_fft(backend: Backend, x: Array, axis: int, stretch: Stretch, inverse: bool) -> Array:
     n, (spectra, levels) = int(x.shape[axis]), backend.run(circulant.spectra, x, axis=axis)
 
     def copies_of(part: Stretch) -> Array:
@@ -25,3 +37,21 @@ def copies(backend: Backend, x: Array, axis: int, stretch: Stretch, inverse: boo
 
     series = tiles.in_parts(backend, copies_of, stretch, math.prod(x.shape))
     return backend.run(_as_copies, series, x, size=stretch.size, axis=axis)
+
+
+@functools.lru_cache(maxsize=_tuning.KEPT_CIRCULANTS)
+def _transposed_matrix(backend: Backend, n: int, key: int, start: int) -> Array:
+    wide, stretch = backend.widest(), Stretch(Seed(key), Index(start), ())
+    with backend.lasting():
+        return backend.contiguous(backend.cast(_by_fft(wide, wide.eye(n), 1, stretch, inverse=False)))
+
+
+def copies(
+    backend: Backend, x: Array, axis: int, stretch: Stretch, *, inverse: bool, is_repeated: bool
+) -> Array:
+    """(*stretch.size, *x.shape), for an x with entries."""
+    n, series = int(x.shape[axis]), backend.count(x.shape[:axis] + x.shape[axis + 1 :])
+    if route(backend, n, series, is_repeated=is_repeated) == "FFT":
+        return _by_fft(backend, x, axis, stretch, inverse)
+    transposed = _transposed_matrix(backend, n, *stretch.numbers())
+    return backend.matmul(x, transposed.mT if inverse else transposed)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from gds_array._api.circulant import rotate_circulant
+from gds_array._api.circulant import rotate_channels
 from gds_array._api.hadamard import group_of, regular_hadamard_transform
 from gds_array._arguments import scalars
 from gds_array._typing import Device
@@ -88,7 +88,7 @@ class ChannelRotation(nn.Module):
                 f"x must have {self.features} features in its last axis, got shape {tuple(x.shape)}"
             )
         if self.group_size is None:
-            return rotate_circulant(x, axis=-1, rng=self.seed, inverse=inverse, check=False)
+            return rotate_channels(x, self.seed, inverse)  # type: ignore[no-any-return]
         return regular_hadamard_transform(x, self.group_size, check=False)
 
     def forward(self, x: Tensor) -> Tensor:
