@@ -95,9 +95,8 @@ def test_every_argument_is_looked_at(case):
 
 
 def test_sparse_arrays_are_told_how_to_become_dense():
-    from jax.experimental.sparse import BCOO
-
-    for x, remedy in (torch.eye(4).to_sparse(), "to_dense"), (BCOO.fromdense(jnp.eye(4)), "todense"):
+    bcoo = optional.load("jax.experimental.sparse").BCOO
+    for x, remedy in (torch.eye(4).to_sparse(), "to_dense"), (bcoo.fromdense(jnp.eye(4)), "todense"):
         with pytest.raises(TypeError, match=f"x must be dense.*{remedy}"):
             gds.regular_hadamard_transform(x)
     with pytest.raises(TypeError, match=r"keep must be dense.*keep\.toarray"):

@@ -59,6 +59,11 @@ def turns_channels(where, tokens, features):
     return gds.nn.torch.ChannelRotation(features)(x)
 
 
+def mixes(where, n, dtype):
+    x = torch.ones(n, 2, device=where, dtype=getattr(torch, dtype))
+    return gds.nn.torch.Mixer(n, device=where)(x)
+
+
 def rotates(where, n, columns, kept, count):
     return gds.rotate(
         data(where, n, columns), count, keep=data(where, n, kept) if kept else None, check=False
@@ -76,9 +81,7 @@ CALLS = {
     "hadamard": lambda where, shape, group, axis: gds.regular_hadamard_transform(
         data(where, *shape), group, axis=axis
     ),
-    "mix": lambda where, n, dtype: gds.nn.torch.Mixer(n, device=where)(
-        torch.ones(n, 2, device=where, dtype=getattr(torch, dtype))
-    ),
+    "mix": mixes,
     "fused": lambda where, count, m: gds.from_block(data(where, count, m, m)),
     "linear": lambda where, m: gds.from_block(data(where, m, m)),
 }

@@ -101,6 +101,10 @@ class Symbols:
         return Symbols(self.entries.mT)
 
 
+def _entrywise(function: Callable[..., Entry]) -> Any:
+    return staticmethod(functools.partial(_each, function))  # from Python 3.14, a bare partial binds
+
+
 def _rearranging(function: Any) -> Any:
     def method(x: Symbols | Sequence[Symbols], *arguments: Any, **options: Any) -> Symbols:
         entries = x.entries if isinstance(x, Symbols) else [part.entries for part in x]
@@ -157,8 +161,8 @@ class Namespace:
         _reducing(_either, initial=False),
     )
     max, min = _reducing(_larger), _reducing(_smaller)
-    where, maximum, abs = (functools.partial(_each, function) for function in (_where, _larger, operator.abs))
-    real, imag = (functools.partial(_each, operator.attrgetter(part)) for part in ("real", "imag"))
+    where, maximum, abs = map(_entrywise, (_where, _larger, operator.abs))
+    real, imag = (_entrywise(operator.attrgetter(part)) for part in ("real", "imag"))
 
     def value(self, entry: Entry) -> Value:
         """In every lane."""
