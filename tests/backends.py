@@ -37,6 +37,10 @@ def has_gpu(library):
     return False
 
 
+def has_kernels(library):
+    return library in ("numpy", "torch", "jax") or (library in GPU_LIBRARIES and has_gpu(library))
+
+
 def is_present(name):
     """CuPy has a stand-in where it has no GPU."""
     library = name.split("-")[0]

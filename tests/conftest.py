@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import importlib.metadata
 import os
 import shutil
@@ -23,7 +24,7 @@ with contextlib.suppress(importlib.metadata.PackageNotFoundError):
 
 import optional
 import pytest
-from backends import GPU_LIBRARIES, NAMES, Backend, has_gpu, is_present
+from backends import GPU_LIBRARIES, NAMES, Backend, has_gpu, has_kernels, is_present
 from cuda_host import cuda, on_cupy, on_torch, stand_in  # noqa: F401 - fixtures
 from hypothesis import HealthCheck, settings
 from optional import jax, torch
@@ -71,7 +72,10 @@ def pytest_terminal_summary(terminalreporter):
 
 def pytest_collection_modifyitems(config, items):
     def is_wanted(item):
-        name = item.callspec.params.get("b", "") if hasattr(item, "callspec") else ""
+        params = item.callspec.params if hasattr(item, "callspec") else {}
+        name = params.get("b", "")
+        if name and params.get("path") == "portable" and not has_kernels(name.split("-")[0]):
+            return False  # its twin has taken the portable path already
         on_gpu = not item.get_closest_marker("gpu") or (name and has_gpu(name.split("-")[0]))
         return name is not None and on_gpu and (name or "").startswith(config.getoption("--backend"))
 
@@ -79,6 +83,12 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         for absent in optional.absent_in(item.callspec.params if hasattr(item, "callspec") else {}):
             item.add_marker(pytest.mark.skip(reason=absent.reason))
+
+
+def pytest_collection_finish():
+    """The libraries' objects live to the end, so the collector need not visit them again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
 
 
 def pytest_generate_tests(metafunc):

@@ -17,19 +17,18 @@ optional.require("matplotlib")
 from benchmarks import devices, harness, pages
 
 
-@pytest.mark.parametrize("name", ["calls", "generation", "overhead", "training", "devices", "cluster"])
-def test_runs_at_a_tiny_size(name, tmp_path):
-    optional.require(*{"devices": [], "cluster": ["distributed"]}.get(name, ["torch", "jax"]))
-    subprocess.run(
-        [sys.executable, "-m", f"benchmarks.{name}", "--quick", "--out", tmp_path],
-        cwd=harness.ROOT,
-        check=True,
-    )
-    results = json.loads((tmp_path / f"{name}.json").read_text())
-    assert len(results) > 1
-    assert all(results.values())
-    assert "Failures" not in results
-    assert (tmp_path / f"{name}.png").exists() == (name in ("generation", "devices"))
+def test_all_run_at_a_tiny_size(tmp_path):
+    """In one process, which imports the libraries once."""
+    optional.require("torch", "jax", "distributed")
+    names = [*pages.MODULES, "devices"]
+    code = f"import runpy\nfor name in {names}: runpy.run_module('benchmarks.' + name, run_name='__main__')"
+    subprocess.run([sys.executable, "-c", code, "--quick", "--out", tmp_path], cwd=harness.ROOT, check=True)
+    for name in names:
+        results = json.loads((tmp_path / f"{name}.json").read_text("utf-8"))
+        assert len(results) > 1
+        assert all(results.values())
+        assert "Failures" not in results
+    assert {path.stem for path in tmp_path.glob("*.png")} == {"generation", "devices"}
 
 
 def test_a_ratio_has_the_spread_of_its_rounds():

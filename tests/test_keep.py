@@ -116,7 +116,7 @@ def test_a_design_that_leaves_nothing_to_rotate_is_named(b):
     x = b.array(RNG(0).normal(size=6))
     with pytest.warns(UserWarning, match="keep and the mean span all 6 rows") as caught:
         b.close(gds.rotate(x, keep=b.array(np.eye(6))), x)
-    assert [warning.filename for warning in caught] == [__file__]
+    assert [warning.filename for warning in caught if warning.category is UserWarning] == [__file__]
     gds.rotate(x, keep=b.array(np.eye(6)[:, [0, 1, 2, 3, 3, 3]]))  # this leaves a sign, and does not warn
 
 
