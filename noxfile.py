@@ -41,7 +41,14 @@ def pytest(session, *options):
     env = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_THREAD_TIMEOUT": "4"}
     env["PYTHONDONTWRITEBYTECODE"] = ""  # the tests start many processes, which should not each compile torch
     session.run(
-        "pytest", "--numprocesses=auto", "--maxprocesses=4", "-q", *options, *session.posargs, env=env
+        "pytest",
+        "--numprocesses=auto",
+        "--maxprocesses=4",
+        "--dist=worksteal",
+        "-q",
+        *options,
+        *session.posargs,
+        env=env,
     )
 
 
