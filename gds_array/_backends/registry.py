@@ -139,7 +139,11 @@ def refuse_replay(rng: Any, key: int) -> None:
 
 def untraced(function: Callable[P, R]) -> Callable[P, R]:
     """After a break in its graph, torch.compile follows any Python that runs, even on NumPy arrays."""
-    return sys.modules["torch"].compiler.disable(function) if "torch._dynamo" in sys.modules else function
+    if not hasattr(sys.modules.get("torch"), "Tensor"):
+        return function
+    from gds_array._backends import torch_private
+
+    return torch_private.untraced(function)
 
 
 def for_arrays(names: Iterable[str], values: Sequence[Any]) -> Backend:

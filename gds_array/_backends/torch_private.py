@@ -1,6 +1,7 @@
 """All that is read from torch by a private name."""
 
 import contextlib
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -99,6 +100,11 @@ def constant_when_compiled(function: F) -> F:
     """What `torch.compiler.assume_constant_result` does, without its second of imports."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+def untraced(function: F) -> F:
+    """`torch.compiler.disable`, which takes a second to import the compiler if nothing has."""
+    return torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function  # type: ignore[no-any-return]
 
 
 def is_static(number: Any) -> bool:

@@ -161,7 +161,7 @@ class Namespace:
         _reducing(_either, initial=False),
     )
     max, min = _reducing(_larger), _reducing(_smaller)
-    where, maximum, abs = map(_entrywise, (_where, _larger, operator.abs))
+    where, maximum, abs = _entrywise(_where), _entrywise(_larger), _entrywise(operator.abs)
     real, imag = (_entrywise(operator.attrgetter(part)) for part in ("real", "imag"))
 
     def value(self, entry: Entry) -> Value:
