@@ -57,10 +57,22 @@ LIBRARIES = {
 _REPLAYING = [library for library in LIBRARIES.values() if library.replays]
 _replayers: dict[str, type[Backend]] = {}  # those that are loaded, since even an import statement is slow
 
+#: The usual tensors are known by name, since torch.compile is slow to trace `sys.modules`.
+_TENSORS = ("torch", "Tensor"), ("torch.nn.parameter", "Parameter")
+
 
 def _is_instance(value: Any, module: str, name: str) -> bool:
     """`isinstance`, without importing the type's module. If that is not loaded, it has no instances."""
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], name, ()))
+
+
+def _tuned_library(value: Any) -> str | None:
+    if (type(value).__module__, type(value).__name__) in _TENSORS:
+        return "torch"
+    for name, library in LIBRARIES.items():
+        if _is_instance(value, library.module, library.array_type):
+            return name
+    return None
 
 
 def backend_class(library: str) -> type[Backend]:
@@ -81,10 +93,7 @@ def is_own_array(value: Any) -> bool:
     """Whether it is a number, a list or None, or an array of a tuned library but for NumPy's subclasses."""
     if type(value) is np.ndarray or value is None or isinstance(value, (int, float, list, tuple)):
         return True
-    for name, library in LIBRARIES.items():
-        if name != "numpy" and _is_instance(value, library.module, library.array_type):
-            return True
-    return False
+    return _tuned_library(value) not in ("numpy", None)
 
 
 def is_symbol(length: Any) -> bool:
@@ -100,9 +109,8 @@ def library_of_array(value: Any) -> str | None:
         return "numpy"
     if value is None or isinstance(value, (int, float, complex, list, tuple, range, str)):
         return None
-    for name, library in LIBRARIES.items():
-        if _is_instance(value, library.module, library.array_type):
-            return name
+    if name := _tuned_library(value):
+        return name
     if isinstance(value, np.generic) or not hasattr(value, "__array_namespace__"):
         return "numpy"
     try:
