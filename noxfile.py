@@ -26,6 +26,7 @@ def install(session, *groups, also=(), cuda=None, torch=TORCH):
     """`cuda` is what `cuda_build` gives."""
     session.env["MPLBACKEND"] = "agg"  # a notebook exports one that only it has
     extras = [*EXTRAS, f"cuda{cuda[0]}"] if cuda else EXTRAS
+    session.install("--upgrade", "pip")  # the one that comes with Python 3.11 takes twice as long
     session.install(
         "--no-compile",  # most of these modules are never imported
         *([cuda[1], f"jax[cuda{cuda[0]}]"] if cuda else [torch]),
@@ -40,6 +41,8 @@ def pytest(session, *options):
     # There is a process on each core, so idle threads should sleep and not spin.
     env = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_THREAD_TIMEOUT": "4"}
     env["PYTHONDONTWRITEBYTECODE"] = ""  # the tests start many processes, which should not each compile torch
+    # glibc should keep freed memory, since fresh pages are slow on virtual machines.
+    env |= {"MALLOC_TRIM_THRESHOLD_": str(2**29), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
     session.run(
         "pytest",
         "--numprocesses=auto",

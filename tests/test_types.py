@@ -1,5 +1,6 @@
 """Users' scripts under mypy and pyright, with the package installed as a user has it."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -34,7 +35,8 @@ def test_refuses_the_marked_lines_and_no_others(tmp_path, checker, user):
     optional.require(checker, *([] if user == "numpy_user" else ["torch", "jax"]))
     python = python_with_numpy_alone(tmp_path / "env") if user == "numpy_user" else sys.executable
     script = Path(shutil.copy(SCRIPTS / f"{user}.py", tmp_path))
-    options = ["--strict", "--python-executable"] if checker == "mypy" else ["--pythonpath"]
+    for_mypy = ["--strict", f"--cache-dir={os.devnull}", "--python-executable"]
+    options = for_mypy if checker == "mypy" else ["--pythonpath"]
     command = [sys.executable, "-m", checker, *options, python, script.name]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
     refused = {(name, int(line)) for name, line in re.findall(r"(\w+\.pyi?):(\d+).* error: ", done.stdout)}
