@@ -138,7 +138,8 @@ def oldest(session):
         *(item for extra in EXTRAS for item in project["optional-dependencies"][extra]),
     ]
     pins = [bound.replace(">=", "==") for bound in bounds]
-    install(session, "test", "nvrtc", also=[*pins, "numba==0.61.*"], torch="torch")
+    partners = ["numba==0.61.*", "torchao==0.12.*"]  # for that llvmlite and that torch
+    install(session, "test", "nvrtc", also=[*pins, *partners], torch="torch")
     # Old releases of our dependencies may use what new releases of theirs deprecate.
     pytest(session, "-Wignore::DeprecationWarning")
 

@@ -17,6 +17,13 @@ from gds_array._steps import trial
 DEVICE, STREAM = 1, 0xABCD_0000_1234
 
 
+def architectures():
+    """An old one and a new one. A torch for CUDA loads its own NVRTC, which may not know the newest."""
+    from cuda.bindings import nvrtc
+
+    return 75, max(sm for sm in nvrtc.nvrtcGetSupportedArchs()[1] if sm <= 120)
+
+
 @pytest.fixture(scope="session")
 def stand_in(tmp_path_factory):
     if sys.platform != "linux" or not shutil.which("g++") or ctypes.util.find_library("cuda"):

@@ -12,7 +12,7 @@ import numpy as np
 import optional
 import pytest
 from backends import host
-from cuda_host import DEVICE, STREAM
+from cuda_host import DEVICE, STREAM, architectures
 from optional import torch
 from watch import watching
 
@@ -40,7 +40,7 @@ HERE = cuda_driver.primary_context(DEVICE), STREAM
 )
 def test_nvrtc_compiles_without_spills(name, n, dtype):
     program = launch.draw_program(dtype, name, n)
-    for sm in (75, 120):
+    for sm in architectures():
         code, log = driver.compiled(program.source, [*program.options, "--ptxas-options=-v"], sm)
         assert code.startswith(b"\x7fELF")
         assert re.search(r"Used \d+ registers", log), log

@@ -6,7 +6,7 @@ import numpy as np
 import optional
 import pytest
 from backends import host
-from cuda_host import DEVICE, STREAM
+from cuda_host import DEVICE, STREAM, architectures
 from optional import torch
 from watch import watching
 
@@ -28,9 +28,8 @@ EMITTERS = {
 portable = gds.use_kernels(False)(lambda function, *arguments: function(*arguments))
 
 
-@pytest.mark.parametrize(
-    ("dtype", "sm"), [("float64", 75), ("float64", 120), ("float32", 75), ("float32", 120)]
-)
+@pytest.mark.parametrize("sm", architectures())
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("name", EMITTERS)
 def test_the_largest_matrix_stays_in_registers(name, dtype, sm):
     n = _tuning.CUDA_LANES[name][dtype]

@@ -48,6 +48,8 @@ class Backend(Operations):
     explicit_mesh: Any = None
     #: Whether a fresh key can be drawn, and a list converted, inside the graph being traced.
     traces_host_code = False
+    #: Whether its FFT can be traced with lengths that are symbols.
+    fft_takes_symbols = True
     #: Whether its `rng` objects advance when a key is taken.
     has_stateful_generators = True
     #: What to add to the refusal of a dtype that `supports` denies.

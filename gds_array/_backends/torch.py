@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import types
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -46,6 +47,8 @@ def _listed(make: Callable[..., Array], *numbers: Any) -> Any:
 
 
 class Torch(Backend):
+    fft_takes_symbols = torch.__version__ >= "2.7"
+
     #: The mode of fake arguments, which a call enters so that its own tensors are fake too.
     fake_mode: Any = None
 
@@ -311,7 +314,12 @@ class Torch(Backend):
     def to_numpy(self, x: Array) -> Array:
         x = x.detach().resolve_neg()
         x = x.view(torch.int16) if x.dtype == torch.bfloat16 else x
-        return np.from_dlpack(x if self.on_cpu else x.cpu())  # `numpy()` would fix its storage's size too
+        view = np.from_dlpack(x if self.on_cpu else x.cpu())  # `numpy()` would fix its storage's size too
+        if view.flags.writeable:
+            return view
+        # An older torch or NumPy speaks a DLPack that cannot say that it may be written.
+        interface = {**view.__array_interface__, "data": (view.ctypes.data, False)}
+        return np.asarray(types.SimpleNamespace(__array_interface__=interface, owner=view))
 
     def dense(self, x: Array) -> Array:
         return x if x.is_contiguous() else x.detach().contiguous()

@@ -107,6 +107,18 @@ def untraced(function: F) -> F:
     return torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function  # type: ignore[no-any-return]
 
 
+_is_dynamic: list[bool] = []
+
+
+def _ask_the_compiler(context: Any) -> None:
+    _is_dynamic.append(context.get_local("number").is_dynamic())
+
+
+@constant_when_compiled
+def _answer() -> bool:
+    return _is_dynamic.pop()
+
+
 def is_static(number: Any) -> bool:
     """Whether a traced integer has one value. Asking adds no guard."""
     import torch.fx.experimental.symbolic_shapes as shapes  # slow to import, but a tracer has done so
@@ -115,4 +127,8 @@ def is_static(number: Any) -> bool:
         return True
     if hasattr(shapes, "has_static_value"):
         return shapes.has_static_value(number)
+    if torch.compiler.is_dynamo_compiling() and hasattr(torch._dynamo, "comptime"):
+        # An older torch.compile passes a symbol off as an int, but to code that runs inside the compiler.
+        torch._dynamo.comptime.comptime(_ask_the_compiler)
+        return not _answer()
     return not isinstance(number, torch.SymInt)

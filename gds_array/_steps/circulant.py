@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from typing import Literal, TypeAlias
 
 from gds_array import _tuning
@@ -28,6 +29,9 @@ def _as_copies(backend: Backend, series: Array, like: Array, *, size: Shape, axi
 
 
 def _by_fft(backend: Backend, x: Array, axis: int, stretch: Stretch, inverse: bool) -> Array:
+    if not backend.fft_takes_symbols:  # an index is a number, so each shape gets its own graph
+        x = backend.xp.reshape(x, tuple(map(operator.index, x.shape)))
+        stretch = Stretch(stretch.key, stretch.start, tuple(map(operator.index, stretch.size)))
     n, (spectra, levels) = int(x.shape[axis]), backend.run(circulant.spectra, x, axis=axis)
 
     def copies_of(part: Stretch) -> Array:

@@ -69,9 +69,8 @@ def items(backend: Backend, item: Item, stretch: Stretch) -> Array:
         takes_operator = stretch.offsets is None and backend.takes_operator(
             stretch.key, stretch.start, *stretch.size
         )
-        if made_of == "numbers" and all(
-            backend.known(n) is not None for n in (*stretch[:2], *stretch.size, *item)
-        ):
+        numbers = stretch.key, stretch.start, *stretch.size, *item
+        if made_of == "numbers" and all(backend.known(n) is not None for n in numbers):
             made_of = "constants"
     way = route(backend, target, item, backend.count(stretch.size), made_of, takes_operator=takes_operator)
     if way == "constant":

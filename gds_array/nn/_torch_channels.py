@@ -149,7 +149,8 @@ class RotatedLinear(nn.Module):
 
     @property
     def weight(self) -> Tensor:
-        turned = self.linear.weight
+        # An older torchao wraps the weight once more when it quantises the activations too.
+        turned = getattr(self.linear.weight, "original_weight_tensor", self.linear.weight)
         is_quantised = (
             type(turned) is not nn.Parameter
             and "dequantize" in vars(type(turned))
