@@ -19,6 +19,7 @@ TORCH = "torch==2.13.0"  # pinned for development only
 #: From the newest on: the oldest GPU, as a compute capability, its CUDA, and PyPI's torch for both.
 #: CUDA 13 has dropped the V100 (7.0), and torch's later builds for CUDA 12 the P100 (6.0).
 CUDA_BUILDS = [(7.5, 13, TORCH), (7.0, 12, "torch==2.10.0"), (0, 12, "torch==2.7.1")]
+OLD_TORCHAO = "torchao==0.12.*"  # the newest does not import beside torch 2.6 or 2.7
 EXTRAS = ("fast", "torch", "jax", "dask")
 
 
@@ -138,8 +139,7 @@ def oldest(session):
         *(item for extra in EXTRAS for item in project["optional-dependencies"][extra]),
     ]
     pins = [bound.replace(">=", "==") for bound in bounds]
-    partners = ["numba==0.61.*", "torchao==0.12.*"]  # for that llvmlite and that torch
-    install(session, "test", "nvrtc", also=[*pins, *partners], torch="torch")
+    install(session, "test", "nvrtc", also=[*pins, "numba==0.61.*", OLD_TORCHAO], torch="torch")
     # Old releases of our dependencies may use what new releases of theirs deprecate.
     pytest(session, "-Wignore::DeprecationWarning")
 
@@ -181,7 +181,7 @@ def gpu(session):
     """Run the whole test suite with an NVIDIA GPU, and fail without one."""
     if not (cuda := cuda_build()):
         session.error("no GPU was found: nvidia-smi is missing or reports no driver for CUDA 12 or later")
-    install(session, "test", cuda=cuda)
+    install(session, "test", cuda=cuda, also=[OLD_TORCHAO] if cuda[1] == CUDA_BUILDS[-1][2] else [])
     session.env["XLA_FLAGS"] = ""
     pytest(session, "--require-gpu", "cupy", "torch_cuda", "jax_gpu", "--require-all")
 

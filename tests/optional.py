@@ -51,6 +51,11 @@ def require(*libraries):
             pytest.skip(Absent(library).reason, allow_module_level=True)
 
 
+def require_symbolic_solvers():
+    if torch.__version__ < "2.7":
+        pytest.skip("this torch's FFT takes no symbolic size, and its SVD none that depends on the data")
+
+
 def absent_in(value):
     """The absent libraries in a test's parameter."""
     if type(value) in (tuple, list, dict):

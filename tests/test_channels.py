@@ -198,8 +198,10 @@ def test_trains_compiles_and_exports_as_the_plain_model(compiled):
             optimiser.zero_grad()
             call(x).square().mean().backward()
             optimiser.step()
+    torch.testing.assert_close([function(x), model(x)], [plain(x)] * 2)
+    optional.require_symbolic_solvers()
     program = torch.export.export(model, (x[:3],), dynamic_shapes=[{0: torch.export.Dim("tokens")}])
-    torch.testing.assert_close([function(x), model(x), program.module()(x)], [plain(x)] * 3)
+    torch.testing.assert_close(program.module()(x), plain(x))
     assert "gds_array" not in program.graph_module.code
 
 

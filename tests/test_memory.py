@@ -109,3 +109,19 @@ def test_every_storage_can_be_freed(case):
         arrays = [torch.tensor(x).expand((*batch, *x.shape)).contiguous() for x in case.inputs()]
         results = [*case(*arrays), gds.random_orthogonal(4, batch, xp=torch)]
         assert all(x.untyped_storage().resizable() for x in (*arrays, *results))
+
+
+def test_results_are_written_where_dlpack_is_read_only(monkeypatch):
+    """As it is with an older torch or NumPy."""
+
+    def read_only(x, real=np.from_dlpack):
+        view = real(x)
+        view.flags.writeable = False
+        return view
+
+    x = np.random.default_rng(0).normal(size=(3, 5, 70))
+    with gds.use_kernels(False):
+        expected = gds.rotate(x, 300, axis=1, rng=1)
+    monkeypatch.setattr(np, "from_dlpack", read_only)
+    with running("product.products"):
+        np.testing.assert_allclose(gds.rotate(torch.tensor(x), 300, axis=1, rng=1), expected, atol=1e-12)

@@ -30,8 +30,8 @@ def spectra(ops: Operations, x: Array, *, axis: int) -> tuple[Array, Array]:
     x, n = reflectors.contiguous(ops, assembly.as_table(ops, x, axis=axis).mT), int(x.shape[axis])
     levels = ops.stop_gradient(ops.matmul(x, ops.xp.full((n, 1), 1 / n, dtype=ops.dtype, device=ops.device)))
     x = x - levels
-    if ops.known(x.shape[0]) is None:  # there may be no series at all, which torch's FFT does not take
-        x = ops.xp.concat([x, ops.zeros((1, n))], axis=0)
+    if ops.known(x.shape[0]) is None:  # torch's FFT must know that there are several series
+        x = ops.xp.concat([x, ops.zeros((2, n))], axis=0)
     x *= 1 / n  # now, and not after the inverse transform, whose sums could overflow
     return ops.xp.fft.rfft(x), levels
 
