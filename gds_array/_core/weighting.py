@@ -43,19 +43,22 @@ def turn(ops: Operations, x: Array, r: Array) -> tuple[Array, Undo]:
     return y, Undo(v / divisor, 1 / r, (v + 1) / r, origin + means)
 
 
-def undone(ops: Operations, y: Array, undo: Undo, has_means: bool = True) -> Array:
+def undone(ops: Operations, y: Array, undo: Undo, overwrite: bool) -> Array:
     """For (..., n, columns)."""
-    back = y * undo.inverse
-    if not ops.can_assign:
-        return back - undo.along * frames.inner(ops, undo.across, y) + (undo.means if has_means else 0)
-    back -= undo.along * frames.inner(ops, undo.across, y)
-    if has_means:
-        back += undo.means
-    return back
+    xp, parts = ops.xp, frames.inner(ops, undo.across, y)  # (..., 1, columns)
+    # One product makes both terms, which saves a pass over the copies.
+    terms = xp.concat([parts, undo.means + xp.zeros_like(parts)], axis=-2)
+    shift = ops.matmul(xp.concat([-undo.along, xp.ones_like(undo.along)], axis=1), terms)
+    if not overwrite:
+        return y * undo.inverse + shift
+    y *= undo.inverse
+    y += shift
+    return y
 
 
 def multiply(ops: Operations, a: Array, y: Array, undo: Undo) -> Array:
     """`undone` A y for each of (count, n, n). The way back goes into A, which is the smaller for a wide y."""
     count, n, _ = a.shape
-    turned = ops.final_product(ops.xp.reshape(undone(ops, a, undo, has_means=False), (count * n, n)), y)
+    back = a * undo.inverse - undo.along * frames.inner(ops, undo.across, a)
+    turned = ops.final_product(ops.xp.reshape(back, (count * n, n)), y)
     return ops.xp.reshape(turned, (count, *y.shape)) + undo.means

@@ -104,7 +104,11 @@ _KERNELS: dict[Method, Callable[[Backend, Array, int, Stretch, Undo | None], Arr
 
 
 def _undone(backend: Backend, tables: Array, undo: Undo | None) -> Array:
-    return tables if undo is None else backend.run(weighting.undone, tables, undo)
+    """This may overwrite the tables, since fresh memory costs more than the arithmetic."""
+    if undo is None:
+        return tables
+    overwrite = backend.can_assign and not any(map(backend.needs_derivative, (tables, undo.inverse)))
+    return backend.run(weighting.undone, tables, undo, overwrite=overwrite)
 
 
 def _tall(
@@ -122,9 +126,10 @@ def _tall(
 
     def copies_of(part: Stretch) -> Array:
         normals = backend.xp.reshape(draw.items(backend, Normals(n * rank), part), (-1, n, rank))
-        return _undone(backend, backend.run(frames.scatter, normals, fixed, t, k, 1.0), undo)
+        return backend.run(frames.scatter, normals, fixed, t, k, 1.0)
 
-    return tiles.in_parts(backend, copies_of, stretch, n * rank)
+    # The normals are freed first, so that the way back reuses their memory.
+    return tiles.in_parts(backend, lambda part: _undone(backend, copies_of(part), undo), stretch, n * rank)
 
 
 def _beside_design(
