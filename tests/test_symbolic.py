@@ -88,17 +88,17 @@ def test_jax_exports_a_symbolic_batch(b, name):
 )
 def test_one_compiled_graph_serves_every_batch(name):
     (function, inputs), graphs = CALLS[name], []
+    takes_symbols = name != "rotate_circulant" or torch.__version__ >= "2.7"  # as its FFT does
     torch.compiler.reset()
     compiled = torch.compile(
         Model(function), fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph
     )
     for values in batches(inputs):
         arrays = list(map(torch.tensor, values))
-        torch._dynamo.maybe_mark_dynamic(arrays[0], 0)
+        if takes_symbols:
+            torch._dynamo.mark_dynamic(arrays[0], 0)
         same(compiled(*arrays), function(*values), 1e-10)
-    if name in SOLVED:
-        optional.require_symbolic_solvers()
-    assert len(graphs) == 1
+    assert len(graphs) == (1 if takes_symbols else 2)
 
 
 def test_compiled_factors_may_change_their_sizes(compiled):
