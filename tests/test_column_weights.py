@@ -1,5 +1,6 @@
 """`rotate` with a weight for each entry, and the memory that weights of either kind take."""
 
+import math
 import tracemalloc
 
 import numpy as np
@@ -14,6 +15,7 @@ from watch import running
 
 import gds_array as gds
 from gds_array import _tuning
+from gds_array._api.rotation_table import log_sums
 from gds_array._steps import rotate
 
 RNG = np.random.default_rng
@@ -114,6 +116,23 @@ def test_float32_data_takes_weights_of_any_dtype_along_any_axis(path, kind):
     )
 
 
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize(
+    ("kind", "odd"),
+    [("f8", None), ("f4", None), ("f4", 1e-44), *(("f8", odd) for odd in (5e-324, 0, -1, np.inf, np.nan))],
+)
+def test_the_sums_of_log_weights_are_exact_over_the_whole_range(path, order, kind, odd):
+    reach = np.finfo(kind).maxexp - 2
+    weights = np.array(2.0 ** RNG(0).uniform(-reach, reach, (3, 1100)), kind, order=order)
+    weights[0] = np.nextafter(2, 0, dtype=kind)  # The product of these would overflow.
+    if odd is not None:
+        weights[1, 600] = odd
+    valid = weights[:, np.all((weights > 0) & np.isfinite(weights), axis=0)].astype(float)
+    with running("logarithms.products", when=path == "kernels"):
+        found = log_sums(False, weights, axis=0)
+    np.testing.assert_allclose(found, [*map(math.fsum, np.log(valid)), valid.shape[1]], rtol=1e-13)
+
+
 def test_spans_that_are_nearly_perpendicular(path):
     x, _, weights = table(4, 3, 0, 0.1)
     weights[0, 0], weights[1, 1:] = 1e40, 1e60
@@ -121,15 +140,15 @@ def test_spans_that_are_nearly_perpendicular(path):
     np.testing.assert_allclose(*(np.sum(weights * (z - np.average(z, 0, weights)) ** 2, 0) for z in (y, x)))
 
 
-@pytest.mark.parametrize("count", [5, 40])
-def test_tiles_of_columns_and_chunks_share_the_rotation(monkeypatch, count):
+@pytest.mark.parametrize(("count", "tile"), [(5, 128), (40, 128), (40, 1024)])
+def test_tiles_of_columns_and_chunks_share_the_rotation(monkeypatch, count, tile):
     x, keep, weights = table(9, 50, 1)
     expected = gds.rotate(x, count, keep=keep, weights=weights, rng=1)
     lazy = gds.rotate(
         da.from_array(x, (-1, 7)), count, keep=keep, weights=da.from_array(weights, (4, 11)), rng=1
     )
     np.testing.assert_allclose(lazy, expected, atol=1e-12)
-    monkeypatch.setattr(_tuning, "CPU_TILE", {"numpy": 128})
+    monkeypatch.setattr(_tuning, "CPU_TILE", {"numpy": tile})
     with gds.use_kernels(False):
         for convert in (np.asarray, torch.tensor):
             found = gds.rotate(convert(x), count, keep=convert(keep), weights=convert(weights), rng=1)

@@ -95,6 +95,7 @@ WEIGHTED = [
     (20, 200_000, 1, 0),
     (200_000, 10, 1, 0),
 ]
+BY_COLUMN = [(16, 1500, 300, 1), (20, 200_000, 1, 0), (200_000, 10, 1, 0)]
 
 
 def weighted(n, k, count, p):
@@ -133,4 +134,5 @@ def races(quick):
             yield Race(named(n, k, count, p), peer, ours, PEERS[peer](x, count, keep), same_moments(x, keep))
     for sizes in WEIGHTED[: 1 if quick else None]:
         yield weighted(*sizes)
-    yield weighted_by_column(16, 9 if quick else 1500, 300, 1)
+    for sizes in [(16, 9, 300, 1)] if quick else BY_COLUMN:
+        yield weighted_by_column(*sizes)

@@ -118,16 +118,18 @@ def _undone_changes(ops: Operations, changes: Array, own: Rotations, shared: Spa
     return (changes - ops.matmul(shared.basis, ops.matmul(own.alignment, amounts))) / own.r
 
 
-def undo(
-    ops: Operations, copies: Array, x: Array, turned: Array, own: Rotations, shared: Spans, by_matrices: bool
-) -> Array:
-    """Return the copies of x, given the rotated `copies` of its `turned` table, as (count, n, columns).
+def undo(ops: Operations, copies: Array, x: Array, turned: Array, own: Rotations, shared: Spans) -> Array:
+    """Return the copies of x, given the rotated `copies` of its `turned` table, as (count, n, columns)."""
+    return ops.xp.permute_dims(_undone_changes(ops, copies - turned, own, shared), (2, 1, 0)) + x
 
-    The way back is linear. With `by_matrices` it is formed for each column, which pays for many copies.
-    """
-    xp, changes = ops.xp, copies - turned
-    if by_matrices:
-        matrices = _undone_changes(ops, ops.eye(x.shape[0])[..., None], own, shared)  # (columns, n, n)
-        changes = ops.matmul(reflectors.batch_first(ops, changes), matrices.mT)  # (columns, count, n)
-        return xp.permute_dims(changes, (1, 2, 0)) + x
-    return xp.permute_dims(_undone_changes(ops, changes, own, shared), (2, 1, 0)) + x
+
+def undoing_matrices(ops: Operations, own: Rotations, shared: Spans) -> Array:
+    """Form the way back, which is linear, as (columns, n, n). A change is a row that multiplies these."""
+    identity = ops.eye(shared.design.shape[0])[..., None]
+    return reflectors.contiguous(ops, _undone_changes(ops, identity, own, shared).mT)
+
+
+def undo_by_matrices(ops: Operations, copies: Array, x: Array, turned: Array, matrices: Array) -> Array:
+    """Do as `undo` does, by the `undoing_matrices`, which pay for many copies."""
+    changes = ops.matmul(reflectors.batch_first(ops, copies - turned), matrices)  # (columns, count, n)
+    return x + ops.xp.permute_dims(changes, (1, 2, 0))

@@ -9,6 +9,7 @@ from gds_array._compiler.targets import Target
 from gds_array._core import frames, moments
 from gds_array._core.sequence import Normals
 from gds_array._kernels.rotate import cholesky_qr
+from gds_array._kernels.rotate.weighting import NO_WEIGHTS
 from gds_array._steps import draw, gate, qr, tiles
 from gds_array._typing import Array, Shape
 
@@ -42,7 +43,7 @@ def samples(
             backend.memory.dense(xp.broadcast_to(x, (*batch, *x.shape[-2:])) if batch else x)
             for x in (mean, t)
         )
-        return cholesky_qr.tall_copies(backend, positions, n, mean, t, None, None, gain)
+        return cholesky_qr.tall_copies(backend, positions, n, mean, t, None, NO_WEIGHTS, gain)
 
     def copies_of(part: Positions) -> Array:
         normals = xp.reshape(draw.items(backend, Normals(n * m), part), (-1, *batch, n, m))

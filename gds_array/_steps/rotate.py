@@ -17,6 +17,7 @@ from gds_array._core.design import weighted_span
 from gds_array._core.sequence import LARGEST_N, PANEL_GRAIN, Matrices, Normals, Panel
 from gds_array._core.tables import as_copies, as_table
 from gds_array._kernels.rotate import cholesky_qr, factor, product, reflect, rows, stabiliser
+from gds_array._kernels.rotate.weighting import weights_of
 from gds_array._steps import draw, draw_eager, gate, tiles, verify
 from gds_array._typing import Array
 
@@ -124,8 +125,9 @@ def copies(
         return _KERNELS[method](backend, x, axis, positions, r)
     table, flat = backend.run(as_table, x, axis=axis), positions.flat()
     if method == "tall kernel":
-        means, t = factor.split(backend, table, k, r)
-        tables = cholesky_qr.tall_copies(backend, flat, n, means, t, k, r, 1.0)
+        weights = weights_of(backend, r)
+        means, t = factor.split(backend, table, k, weights)
+        tables = cholesky_qr.tall_copies(backend, flat, n, means, t, k, weights, 1.0)
     elif is_tall:
         tables = _with_equal_weights(backend, table, r, lambda y: _tall(backend, y, k, flat))
     elif design == "augmented":

@@ -117,7 +117,7 @@ def tall_copies(
     means: Array,
     t: Array,
     k: Array | None,
-    r: Array | None,
+    weights: weighting.Weights,
     gain: float,
 ) -> Array:
     """Return a copy for the frame of each position, in the shape (count, n, columns).
@@ -136,7 +136,7 @@ def tall_copies(
         means=array(means),
         t=array(t),
         design=design,
-        weights=weighting.weights_of(backend, r),
+        weights=weights,
         rank=integer(rank),
         columns=integer(columns),
         sets=integer(math.prod(batch)),

@@ -10,29 +10,18 @@ import numpy as np
 from gds_array._backends.base import Backend
 from gds_array._backends.dtypes import ITEMSIZE
 from gds_array._compiler.job import Job, array, integer, register_lanes
-from gds_array._compiler.language import Code, Element, Fixed, Memory, Scratch, Value, Variable
+from gds_array._compiler.language import Code, Element, Fixed, Memory, Scratch, Value, ValueLike, Variable
 from gds_array._core.column_weights import Spans
 from gds_array._kernels.batched import jacobi
 from gds_array._kernels.matrix import Matrix, dot, fill, product_entry, set_identity
 from gds_array._kernels.rotate import weighting
-from gds_array._kernels.rotate.tables import copy_table
+from gds_array._kernels.rotate.tables import Strided, copy_table, strided
 from gds_array._kernels.rotate.weighting import long_sum
 from gds_array._kernels.shuffles import in_any
 from gds_array._typing import Array
 
 #: A strip is this many registers wide, so that each visit to a row of a copy uses whole cache lines.
 _REGISTERS = 4
-
-
-class Strided(NamedTuple):
-    """The kernel's arguments for a table in any layout. The steps are in bytes."""
-
-    memory: Memory
-    row_step: Value
-    column_step: Value
-
-    def read(self, i: Value, j: Value, element: Element) -> Value:
-        return i.code.load(self.memory.address + i * self.row_step + j * self.column_step, element, 0)
 
 
 class Shared(NamedTuple):
@@ -60,23 +49,39 @@ class _Strip:
         self.u, self.v, self.along = (Matrix.scratch(work, n, q, lanes) for _ in range(3))
         self.overlaps, self.turns = (Matrix.scratch(work, q, q, lanes) for _ in range(2))
         self.parts = Matrix.scratch(work, q, 2, lanes)
+        self.given = work.take(n * (8 // work.code.itemsize), lanes)  # The weights may be float64.
+
+    def _gather(self, target: Memory, table: Strided, element: Element, left: Value, used: Value) -> None:
+        """Copy the strip's columns, row by row. Lanes past the last column repeat it."""
+        code, lanes, size = self.code, self.lanes, element.width // 8
+        is_whole = used.equals(lanes) & table.column_step.equals(size)
+        for i in code.range(0, self.n):
+            row = target.address + i * (lanes * size)
+            with code.when(is_whole):
+                code.store(row, table.read(i, left, element, lanes))
+                for line in range(0, lanes * size, 64):  # The processor cannot foresee so many rows.
+                    code.prefetch(table.address(i, left + lanes) + line, for_writing=False)
+            for lane in code.range(0, code.index(0).where(is_whole, lanes)):
+                code.store(row + lane * size, table.read(i, left + lane.at_most(used - 1), element))
 
     def load(self, x: Strided, weights: Strided, weight: Element, left: Value, used: Value) -> None:
-        """Read x, r, and z before it is centred. Lanes past the last column repeat it."""
+        """Read x, r, and z before it is centred, which is measured from each column's most precise row."""
         code, n = self.code, self.n
-        for lane in code.range(0, self.lanes):
-            j = left + lane.at_most(used - 1)
-            largest, origin = Variable(weights.read(code.index(0), j, weight)), Variable(code.index(0))
-            for i in code.range(1, n):
-                origin.value = i.where(weights.read(i, j, weight) > largest.value, origin.value)
-                largest.value = weights.read(origin.value, j, weight)
-            level, scale = x.read(origin.value, j, code.real), 1.0 / largest.value.sqrt()
-            for i in code.range(0, n):
-                entry, at = x.read(i, j, code.real), i * self.lanes + lane
-                root = (weights.read(i, j, weight).sqrt() * scale).to(code.real)
-                root = root.where(root > 0.0, float("nan"))
-                self.x.memory.at(0, 0)[at], self.r.memory.at(0, 0)[at] = entry, root
-                self.z.memory.at(0, 0)[at] = (entry - level) * root
+        self._gather(self.x.memory, x, code.real, left, used)
+        self._gather(self.given, weights, weight, left, used)
+
+        def given(i: ValueLike) -> Value:
+            return code.load(self.given.address + i * (self.lanes * weight.width // 8), weight, self.lanes)
+
+        largest, level = Variable(given(0)), Variable(self.x.get(0, 0))
+        for i in code.range(1, n):
+            level.value = self.x.get(i, 0).where(given(i) > largest.value, level.value)
+            largest.value = given(i).at_least(largest.value)
+        scale = 1.0 / largest.value.sqrt()
+        for i in code.range(0, n):
+            root = (given(i).sqrt() * scale).to(code.real)
+            self.r.set(i, 0, root.where(root > 0.0, float("nan")))
+            self.z.set(i, 0, (self.x.get(i, 0) - level.value) * self.r.get(i, 0))
 
     def _subtract(
         self, target: Matrix, j: Value | int, source: Matrix, c: Value | int, amount: Value
@@ -200,7 +205,7 @@ def _run(backend: Backend, out: Array, count: int, x: Array, weights: Array, spa
     design, basis = (
         array(np.ascontiguousarray(memory.to_numpy(a)[:, :q])) for a in (spans.design, spans.basis)
     )
-    table, own = (Strided(array(a), *map(integer, a.strides)) for a in map(memory.to_numpy, (x, weights)))
+    table, own = (strided(memory.to_numpy(a)) for a in (x, weights))
     shared = Shared(design, basis, weighting.weights_of(backend, spans.roots), integer(n), integer(q))
     lanes = _REGISTERS * register_lanes(backend)
     Job(backend, -(-columns // lanes), n * lanes * (q * q + count)).run(

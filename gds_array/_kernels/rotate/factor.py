@@ -146,7 +146,7 @@ def parts(
     fill(t, columns, columns, lambda i, j: t.get(i, j) * sizes[j])
 
 
-def split(backend: Backend, x: Array, k: Array | None, r: Array | None) -> tuple[Array, Array]:
+def split(backend: Backend, x: Array, k: Array | None, weights: weighting.Weights) -> tuple[Array, Array]:
     """Return the means of x, and its coefficients on K above T. Z may have at most `rows.ROWS` columns."""
     data, (n, columns) = backend.memory.to_numpy(backend.cast(x)), x.shape
     design, known = rows.design_of(backend, n, k)
@@ -158,7 +158,7 @@ def split(backend: Backend, x: Array, k: Array | None, r: Array | None) -> tuple
         table=array(table),
         row_step=integer(row_step),
         design=design,
-        weights=weighting.weights_of(backend, r),
+        weights=weights,
         columns=integer(columns),
     )
     return out[:1], out[1:]

@@ -6,10 +6,29 @@ import numpy as np
 
 from gds_array._backends.base import Backend
 from gds_array._compiler.job import array, integer
-from gds_array._compiler.language import Code, Memory, Value, ValueLike
+from gds_array._compiler.language import Code, Element, Memory, Value, ValueLike
 from gds_array._kernels.matrix import Matrix
 from gds_array._kernels.rotate import weighting
 from gds_array._typing import Array, Shape
+
+
+class Strided(NamedTuple):
+    """The kernel's arguments for a table in any layout. The steps are in bytes."""
+
+    memory: Memory
+    row_step: Value
+    column_step: Value
+
+    def address(self, i: Value, j: Value) -> Value:
+        return self.memory.address + i * self.row_step + j * self.column_step
+
+    def read(self, i: Value, j: Value, element: Element, lanes: int = 0) -> Value:
+        return i.code.load(self.address(i, j), element, lanes)
+
+
+def strided(table: Array) -> Strided:
+    """Return the arguments for a NumPy array with two axes."""
+    return Strided(array(table), *map(integer, table.strides))
 
 
 class Tables(NamedTuple):

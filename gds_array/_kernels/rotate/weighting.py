@@ -69,16 +69,17 @@ class Weights(NamedTuple):
 
 
 _NOTHING = array(np.empty(0))
-_NONE = Weights(_NOTHING, _NOTHING, integer(0), real(0.0), integer(0))
+NO_WEIGHTS = Weights(_NOTHING, _NOTHING, integer(0), real(0.0), integer(0))
 
 
 def weights_of(backend: Backend, r: Array | None) -> Weights:
     """Return the arguments for root weights of shape (n, 1), or for none."""
     if r is None:
-        return _NONE
+        return NO_WEIGHTS
     roots = backend.memory.to_numpy(r)[:, 0]
     n = len(roots)
-    v, inverse = np.zeros((2, n + WIDEST_TILE), backend.working)
+    v, inverse = both = np.empty((2, n + WIDEST_TILE), backend.working)
+    both[:, n:] = 0
     with np.errstate(all="ignore"):
         np.multiply(roots, math.sqrt(n) / np.sqrt(np.square(roots, out=v[:n]).sum()), out=v[:n])
         np.reciprocal(v[:n], out=inverse[:n])
