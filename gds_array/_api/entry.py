@@ -4,12 +4,15 @@ import functools
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
+import numpy as np
+
 from gds_array import _forks
 from gds_array._arguments import labels, wrappers
 from gds_array._arguments.call import Call
 from gds_array._arguments.operands import Operand
 from gds_array._backends import registry
-from gds_array._backends.numpy import Dask
+from gds_array._backends.base import Backend
+from gds_array._backends.numpy import HOST, Dask
 from gds_array._steps import fused
 
 P = ParamSpec("P")
@@ -17,11 +20,13 @@ R = TypeVar("R")
 #: The `check` argument for callers that have none of their own. It skips the checks that look at
 #: `Call.check`, such as that for finite values. A body's own `Call.require` still raises.
 UNCHECKED = False
+#: Values of these types need no unwrapping, and no search for their backend.
+_NUMPY_TYPES = frozenset((np.ndarray, type(None)))
 
 
 def _unwrapped(declared: dict[str, Operand], values: tuple[Any, ...]) -> tuple[Any, ...]:
     """Take the arguments out of their wrappers, after comparing the labels of their batch axes."""
-    if all(registry.is_unwrapped(value) for value in values):
+    if all(map(registry.is_unwrapped, values)):
         return values
     values = tuple(map(wrappers.materialise, values))
     labelled = [
@@ -61,8 +66,10 @@ def entry(
         @functools.wraps(body)
         def function(check: bool, /, *values: Any, **options: Any) -> Any:
             declared = numbered(len(values)) if operands[last].repeated else operands
-            values = _unwrapped(declared, values)
-            backend = registry.for_arrays(declared, values)
+            backend: Backend = HOST
+            if not _NUMPY_TYPES.issuperset(map(type, values)):
+                values = _unwrapped(declared, values)
+                backend = registry.for_arrays(declared, values)
             if isinstance(backend, Dask):
                 with _forks.importing():
                     from gds_array._lazy import dask

@@ -108,14 +108,14 @@ def rotate(
         UserWarning: If `keep` leaves nothing to rotate, or if two arguments have the same label at different
             positions. Rows pair by position, except that DataArrays are matched by label if `axis` is a name.
     """
-    options: dict[str, Any] = {"size": scalars.batch_shape(size), "rng": rng, "start": start}
+    shape = scalars.batch_shape(size)
     if xarray.names_a_dimension(x, axis):
-        rotate_parts = functools.partial(_rotate_parts, check, **options)
-        return xarray.apply(rotate_parts, x, axis, options["size"], keep, weights)
+        rotate_parts = functools.partial(_rotate_parts, check, size=shape, rng=rng, start=start)
+        return xarray.apply(rotate_parts, x, axis, shape, keep, weights)
     if keep is not None or weights is not None:
         x, keep, weights = wrappers.materialise(x), wrappers.materialise(keep), wrappers.materialise(weights)
         labels.compare_with_table(x, axis, keep, weights)
-    return rotated(check, x, keep, weights, None, axis=axis, **options)
+    return rotated(check, x, keep, weights, None, axis=axis, size=shape, rng=rng, start=start)
 
 
 def _rotate_parts(

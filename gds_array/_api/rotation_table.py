@@ -203,9 +203,9 @@ def rotated(
     if tall is None:
         tall = _is_tall(shape, axis, kept)
     memory.require_room(backend, size + shape, call.backend.result, memory.FEWER_COPIES)
-    is_empty = backend.count(size + shape) == 0
+    is_empty = entries == 0 or backend.count(size) == 0
     # NaN or infinity spoils a whole column of a product, so one row of it can stand for a large x.
-    check_after = backend.is_readable(x) and entries > _tuning.WITNESS_ENTRIES and not (tall or is_empty)
+    check_after = entries > _tuning.WITNESS_ENTRIES and backend.is_readable(x) and not (tall or is_empty)
     if not check_after:
         call.require_finite(name, x, None, remedy=GAPS)
     k = None if keep is None else _span(call, keep)

@@ -30,33 +30,33 @@ class Call:
     arrays: list[Array]
     #: The batch axes that they broadcast to.
     batch: Shape
+    #: Under tracing, which items of the batch have passed all their checks so far.
+    _valid: Array | None = None
 
     def __init__(
         self, backend: Backend, declared: dict[str, Operand], values: Sequence[Any], check: bool
     ) -> None:
-        self.check = check
-        self._valid: Array | None = None
-        self._rounded_to: dict[str, str | None] = {}
-        self.arrays = arrays = list(values)
-        given, batches, result = [], {}, None
-        for i, (name, operand) in enumerate(declared.items()):
-            if values[i] is None and operand.optional:
+        self.check, self.arrays = check, list(values)
+        arrays, given, kinds, batches, result = self.arrays, [], {}, {}, None
+        for i, name in enumerate(declared):
+            operand = declared[name]
+            if arrays[i] is None and operand.optional:
                 continue
-            arrays[i], kind = operands.convert(backend, name, operand, values[i])
-            self._rounded_to[name] = kind
+            arrays[i], kind = operands.convert(backend, name, operand, arrays[i])
+            kinds[name] = kind
             if operand.rank is not None:
                 batches[name] = operands.batch_axes(name, operand, tuple(arrays[i].shape))
             if kind != result and kind is not None and operand.sets_dtype:
                 result = kind if result is None else "float64" if "float64" in (kind, result) else "float32"
             given.append((i, name, operand))
         self.backend = backend = backend.using(result or backend.dtypes.default_float())
-        self.batch = operands.broadcast(backend, batches) if any(batches.values()) else ()
+        self.batch = operands.broadcast(backend, batches) if batches and any(batches.values()) else ()
         for i, _, operand in given:
             # A broadcast view or a mapped file can be larger than memory.
             memory.require_room(backend, arrays[i].shape, backend.working)
             if not operand.uncast:
                 arrays[i] = backend.cast(arrays[i])
-        self._given = given
+        self._given, self._rounded_to = given, kinds
 
     def require_finite_operands(self) -> None:
         for i, name, operand in self._given if self.check else ():

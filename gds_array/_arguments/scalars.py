@@ -61,6 +61,8 @@ def _length(value: Any) -> int:
 def batch_shape(size: Any | None) -> Shape:
     if size is None:
         return ()
+    if type(size) is int:
+        return (integer("size", size, 0),)
     lengths = size if isinstance(size, (tuple, list)) or rank(size) == 1 else (size,)
     return tuple(_length(length) for length in lengths)
 
@@ -69,9 +71,10 @@ def axis(value: Any, name: str, shape: Shape) -> int:
     """Check an axis of the named array, and return it counted from the front."""
     if not shape:
         raise ValueError(f"{name} must have an axis to work along, got shape ()")
-    if type(value) is not int or not -len(shape) <= value < len(shape):
-        value = integer("axis", value, -len(shape), len(shape) - 1)
-    for found in range(len(shape)):  # Unlike `%`, comparisons make torch.compile trace each axis apart.
-        if value == found or value == found - len(shape):
-            break
+    count, found = len(shape), 0
+    if type(value) is not int or not -count <= value < count:
+        value = integer("axis", value, -count, count - 1)
+    # Unlike `%`, this makes torch.compile trace each axis apart.
+    while value != found and value != found - count:
+        found += 1
     return found

@@ -14,7 +14,7 @@ from gds_array._backends.operations import Operations
 from gds_array._backends.solvers import Solvers
 from gds_array._backends.tracing import Mode, Tracing
 from gds_array._backends.words import WordArithmetic
-from gds_array._typing import Array, Device, Shape
+from gds_array._typing import Array, Device
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -62,6 +62,8 @@ class Backend(Operations):
         self.working = "float64" if result == "float64" else "float32"
         self._ends_in_half = result != self.working
         self._siblings: dict[str, Self] = {}
+        if mode != "traced":  # No length is a symbol, and a call of a method shows in a small call's time.
+            self.count = math.prod  # type: ignore[method-assign, assignment]
         self._equip()
         self.dtype, self.eps = self.dtypes.named(self.working), EPS[self.working]
 
@@ -118,9 +120,6 @@ class Backend(Operations):
         return self.using("float64" if self.dtypes.supports("float64") else "float32")
 
     # Running.
-
-    def count(self, shape: Shape) -> int:
-        return super().count(shape) if self.mode == "traced" else math.prod(shape)
 
     def cached(self, function: Callable[..., Any], *arguments: Any) -> Any:
         queue = self._queue() if self.mode == "eager" else None  # What a transform makes belongs to that.

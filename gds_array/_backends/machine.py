@@ -15,7 +15,9 @@ from typing import Any
 CACHE_LINE = 64
 _ADDRESS_SPACE = 2.0**46  # It stands for the memory where nothing else is known.
 _HUGE_ARRAY = 2**22  # It is two huge pages.
-_read_word = ctypes.c_size_t.from_address
+_WORD = ctypes.sizeof(ctypes.c_size_t)
+#: Item `id(x) // _WORD` of this is the first field after the header of the object x.
+_FIRST_FIELDS = ctypes.cast(object.__basicsize__, ctypes.POINTER(ctypes.c_size_t))
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUP_ROOT = Path("/sys/fs/cgroup")
 
@@ -108,4 +110,4 @@ def address(array: Any) -> int:
 
     It is the field that follows the object's header, as `PyArray_DATA` reads it. `array.ctypes` is slower.
     """
-    return _read_word(id(array) + object.__basicsize__).value
+    return _FIRST_FIELDS[id(array) // _WORD]  # type: ignore[no-any-return]

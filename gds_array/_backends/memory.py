@@ -27,6 +27,7 @@ class RawMemory:
         self.xp, self.device, self.working, self.on_cpu = xp, device, working, on_cpu
         #: Which kernels can write this memory: "cpu", "cuda" or None.
         self.kernel_device = kernel_device
+        self._dtype = np.dtype(working)
 
     def capacity(self) -> float:
         """Return how many bytes one result can take."""
@@ -72,7 +73,7 @@ class RawMemory:
 
     def buffer(self, shape: Shape, name: str | None = None) -> Array:
         """Return a new buffer of the named dtype, which is by default the working one."""
-        entries, dtype = math.prod(shape), np.dtype(name or self.working)
+        entries, dtype = math.prod(shape), np.dtype(name) if name else self._dtype
         if entries < _tuning.ALIGNED_ENTRIES:
             return np.empty(shape, dtype)
         # It starts on a cache line, which JAX needs in order to take it without a copy.

@@ -82,8 +82,6 @@ class NumPy(Backend):
         return cls.shared(np, None)
 
     def cast(self, x: Array, name: str | None = None) -> Array:
-        if type(x) is np.ndarray and x.dtype is self.dtype and name in (None, self.working):
-            return x  # Even a call into NumPy that does nothing shows in a small call's time.
         return np.asarray(x, name or self.dtype)
 
     def eye(self, rows: int, columns: int | None = None, k: int = 0) -> Array:

@@ -186,11 +186,6 @@ def _disabled(function: Callable[..., Any]) -> Any:
 
 def for_arrays(names: Iterable[str], values: Sequence[Any]) -> Backend:
     """Return the backend that the named arguments share."""
-    for value in values:
-        if type(value) is not np.ndarray and value is not None:
-            break
-    else:
-        return HOST
     groups: dict[str, dict[str, Any]] = {}
     for name, value in zip(names, values, strict=True):
         library = library_of_array(value)

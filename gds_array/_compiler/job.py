@@ -1,6 +1,9 @@
 """Runs an emitter on a backend's memory."""
 
-from typing import NamedTuple
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import cast
 
 from gds_array import _forks
 from gds_array._backends import registry
@@ -22,12 +25,10 @@ def array(buffer: Array) -> Memory:
     return buffer  # type: ignore[no-any-return]
 
 
-def integer(number: int) -> Bits:
-    return number  # type: ignore[return-value]
-
-
-def real(number: float) -> Real:
-    return number  # type: ignore[return-value]
+integer = cast(Callable[[int], Bits], operator.index)
+real = cast(Callable[[float], Real], float)
+#: This stands for an array that the kernel will not read. Its address is 0.
+NOTHING = array(None)
 
 
 def register_lanes(backend: Backend) -> int:
@@ -37,7 +38,8 @@ def register_lanes(backend: Backend) -> int:
     return target.register_bytes // ITEMSIZE[backend.working]
 
 
-class Job(NamedTuple):
+@dataclass(slots=True)
+class Job:
     """One launch of a kernel, whose work is a number of independent items that threads can share."""
 
     backend: Backend
@@ -52,10 +54,12 @@ class Job(NamedTuple):
 
     def run(self, emitter: Emitter[P], /, *_: P.args, **arguments: P.kwargs) -> None:
         """Call the kernel with the emitter's keyword arguments. It is compiled on first use."""
-        if self.backend.memory.kernel_device == "cpu":
-            registry.untraced(launch.run)(emitter, arguments, *self)
+        backend = self.backend
+        if backend.memory.kernel_device == "cpu":
+            run = registry.untraced(launch.run)
+            run(emitter, arguments, backend, self.items, self.entries, self.grain, self.held)
         else:
             with _forks.importing():
                 from gds_array._compiler.cuda import launch as cuda
 
-            cuda.run(emitter, arguments, self.backend, self.items)
+            cuda.run(emitter, arguments, backend, self.items)

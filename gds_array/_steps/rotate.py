@@ -86,9 +86,11 @@ def weighted(backend: Backend, k: Array | None, weights: Array | None) -> tuple[
     """Return the `k` and `r` that `copies` takes, from the design's own K in the widest dtype and
     the weights.
     """
+    if weights is None:
+        return None if k is None else backend.cast(k), None
     wide = backend.widest()
-    r = None if weights is None else wide.run(weighting.roots, wide.cast(weights))
-    return weighted_by_roots(backend, k, r), None if r is None else backend.cast(r)
+    r = wide.run(weighting.roots, wide.cast(weights))
+    return weighted_by_roots(backend, k, r), backend.cast(r)
 
 
 def weighted_by_roots(backend: Backend, k: Array | None, r: Array | None) -> Array | None:

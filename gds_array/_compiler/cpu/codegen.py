@@ -1,8 +1,8 @@
 """Turns an emitter into an object file with one function.
 
-That is `kernel(first, stop, scratch, capacity, arguments)`. `arguments` points to 64 bits for each of the
-emitter's own arguments. It returns 0, or else the bytes of scratch memory that it needs, if those are more
-than the `capacity`.
+Its one argument points to words of 64 bits: `first`, `stop`, the address and the capacity of the scratch
+memory, and then the emitter's own arguments. It returns 0, or else the bytes of scratch memory that it needs,
+if those are more than the capacity.
 """
 
 import itertools
@@ -29,12 +29,11 @@ def _module(
     from llvmlite import ir
 
     module = ir.Module()
-    function = ir.Function(module, ir.FunctionType(ir.IntType(64), [ir.IntType(64)] * 5), symbol)
+    function = ir.Function(module, ir.FunctionType(ir.IntType(64), [ir.IntType(64)]), symbol)
     function.attributes.add("nounwind")
     builder = ir.IRBuilder(function.append_basic_block())
     code = Code(LLVM(ir, builder), itemsize, register_bytes // itemsize)
-    first, stop, scratch, capacity, words = (Value(code, raw, INDEX) for raw in function.args)
-    offsets = itertools.count(0, 8)
+    words, offsets = Value(code, function.args[0], INDEX), itertools.count(0, 8)
 
     def argument(kind: Any) -> Any:
         if kind not in (Memory, Value, Bits, Real):  # It is a named tuple of those.
@@ -44,8 +43,9 @@ def _module(
             return word.view(DOUBLE).to(code.real)
         return code.memory(word) if kind is Memory else word
 
+    first, stop, scratch, capacity = map(argument, (Value, Value, Memory, Value))
     passed = {name: argument(kind) for name, kind in parameters(emitter).passed.items()}
-    emitter(code, first, stop, Scratch(code.memory(scratch), capacity), **passed, **fixed)
+    emitter(code, first, stop, Scratch(scratch, capacity), **passed, **fixed)
     code.writer.finish(code.index(0))
     return module
 

@@ -11,11 +11,12 @@ from gds_array import _tuning
 from gds_array._backends import machine
 from gds_array._backends.base import Backend
 from gds_array._compiler import targets
-from gds_array._compiler.cpu import loader, threads
+from gds_array._compiler.cpu import loader, packing, threads
 from gds_array._compiler.language import Emitter, parameters
 from gds_array._errors import KernelUnavailable
 
-_ALL_BITS = 2**64 - 1
+#: These four words come before the arguments, as `codegen` describes.
+_pack_task = struct.Struct("4Q").pack
 
 
 @functools.cache
@@ -26,22 +27,6 @@ def _kernel(emitter: Emitter[...], dtype: str, *fixed: Any) -> Any:
     except KernelUnavailable as failure:
         targets.give_up("cpu", failure)
         raise
-
-
-def _words(backend: Backend, values: Iterable[Any], words: list[int]) -> list[int]:
-    """Append 64 bits to `words` for each number, and for the address of each array."""
-    for value in values:
-        if type(value) is int:
-            words.append(value & _ALL_BITS)
-        elif type(value) is np.ndarray:  # The kernels of every backend take these too.
-            words.append(machine.address(value))
-        elif isinstance(value, tuple):
-            _words(backend, value, words)
-        elif isinstance(value, float):
-            words += struct.unpack("Q", struct.pack("d", value))
-        else:
-            words.append(backend.memory.address(value))
-    return words
 
 
 class _Scratch(NamedTuple):
@@ -66,7 +51,7 @@ def _work(kernel: Any, packed: bytes, _held: object, tasks: Iterable[tuple[int, 
     except IndexError:
         scratch = _NO_SCRATCH
     for first, stop in tasks:
-        while needed := kernel(first, stop, scratch.address, scratch.size, packed):
+        while needed := kernel(_pack_task(first, stop, scratch.address, scratch.size) + packed):
             scratch = _new_scratch(needed)
     if scratch.size <= _tuning.KEPT_SCRATCH:
         _idle_scratch.append(scratch)
@@ -81,13 +66,10 @@ def run(
     grain: int,
     held: object,
 ) -> None:
-    fixed, passed = parameters(emitter)
-    kernel = _kernel(emitter, backend.working, *[arguments[name] for name in fixed])
-    words = _words(backend, [arguments[name] for name in passed], [])
-    packed = struct.pack(f"{len(words)}Q", *words)
-
+    fixed, packed = packing.packer(emitter)(arguments, backend.memory)
+    kernel = _kernel(emitter, backend.working, *fixed)
     if items * entries < 2 * _tuning.WORTH_A_THREAD:
-        _work(kernel, packed, held, [(0, items)])
+        _work(kernel, packed, held, ((0, items),))
     else:
         threads.share(
             backend, functools.partial(_work, kernel, packed, (arguments, held)), items, entries, grain

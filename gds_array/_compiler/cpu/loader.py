@@ -25,8 +25,8 @@ R = TypeVar("R")
 
 #: This release brought the pass manager that `codegen` uses.
 _OLDEST_LLVMLITE = (0, 44)
-#: A call through this releases the GIL.
-_SIGNATURE = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 5, ctypes.c_char_p)
+#: A call through this releases the GIL. It has one argument, since ctypes is slow to convert each.
+_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
 
 
 class Loader:

@@ -4,6 +4,7 @@ A block of columns is copied into scratch memory and centred there, so the table
 """
 
 import math
+from collections.abc import Iterator
 
 from gds_array import _tuning
 from gds_array._backends.base import Backend
@@ -18,9 +19,18 @@ from gds_array._typing import Array
 _TILE_ROWS, _TILE_REGISTERS = 4, 3
 
 
-def _strip(x: Matrix, row: ValueLike, column: Value) -> Memory:
-    """Return a strip's worth of one row, for a matrix whose rows are contiguous."""
-    return x.memory.at(row * x.row_step + column, _TILE_REGISTERS * column.code.lanes)
+def _register(x: Matrix, row: ValueLike, column: Value) -> Memory:
+    """Return one row from a column on, indexed by registers, for a matrix whose rows are contiguous.
+
+    A strip is never one value, since LLVM takes apart a vector whose length is not a power of two.
+    """
+    return x.memory.at(row * x.row_step + column, column.code.lanes)
+
+
+def _registers_of_strip(column: Value) -> Iterator[Value]:
+    """Emit a loop over the first column of each register of a strip."""
+    code = column.code
+    return code.range(column, column + _TILE_REGISTERS * code.lanes, code.lanes)
 
 
 def _centre(
@@ -33,24 +43,28 @@ def _centre(
     weights: weighting.Weights,
 ) -> None:
     """Centre columns `first` to `stop` of `source` into `block`, or turn them if they have weights."""
-    code = n.code
-    strip, share = _TILE_REGISTERS * code.lanes, power_of_two_share(n)
-    for column in code.range(first, stop, strip):
+    code, registers, share = n.code, range(_TILE_REGISTERS), power_of_two_share(n)
+    for column in code.range(first, stop, _TILE_REGISTERS * code.lanes):
         with code.when(weights.is_on.equals(0)):
-            top, total = _strip(source, 0, column)[0], Variable(code.zeros(strip))
+            top = [_register(source, 0, column)[c] for c in registers]
+            totals = [Variable(code.zeros(code.lanes)) for _ in registers]
             for i in code.range(0, n):
-                shifted = _strip(source, i, column)[0] - top
-                _strip(block, i, column)[0] = shifted
-                total.value += shifted * share
-            mean = total.value * (1.0 / n.to(code.real) / share)
+                for c in registers:
+                    _register(block, i, column)[c] = shifted = _register(source, i, column)[c] - top[c]
+                    totals[c].value += shifted * share
+            found = [total.value * (1.0 / n.to(code.real) / share) for total in totals]
             for i in code.range(0, n):
-                _strip(block, i, column)[0] -= mean
-            _strip(means, 0, column)[0] = mean + top
+                for c in registers:
+                    _register(block, i, column)[c] -= found[c]
+            for c in registers:
+                _register(means, 0, column)[c] = found[c] + top[c]
         with code.when(weights.is_on > 0):
             for i in code.range(0, n):
-                _strip(block, i, column)[0] = _strip(source, i, column)[0]
-            _strip(means, 0, column)[0] = code.constant(0.0)
-            _strip(means, 1, column)[0] = weights.turn(_strip(block, 0, column), block.row_step, n)
+                for c in registers:
+                    _register(block, i, column)[c] = _register(source, i, column)[c]
+            for left in _registers_of_strip(column):
+                _register(means, 0, left)[0] = code.constant(0.0)
+                _register(means, 1, left)[0] = weights.turn(_register(block, 0, left), block.row_step, n)
 
 
 def _multiply(
@@ -74,20 +88,21 @@ def _multiply(
             for side, for_writing in ((source, False), (out, True)):
                 # The rows lie too far apart for the processor to foresee the next block.
                 for row in rows:
-                    ahead = _strip(side, row, column + block.row_step).address
+                    ahead = _register(side, row, column + block.row_step).address
                     for line in range(0, strip * code.itemsize, 64):
                         code.prefetch(ahead + line, for_writing=for_writing)
             sums = [[Variable(code.zeros(lanes)) for _ in registers] for _ in rows]
             for j in code.range(0, n):
-                entries = [_strip(block, j, column).at(0, lanes)[c] for c in registers]
+                entries = [_register(block, j, column)[c] for c in registers]
                 for row, row_sums in zip(rows, sums, strict=True):
                     for c in registers:
                         row_sums[c].value += entries[c] * a[row * n + j]
             for row, row_sums in zip(rows, sums, strict=True):
-                target = _strip(out, row, column).at(0, lanes)
+                target = _register(out, row, column)
                 for c in registers:
                     target[c] = row_sums[c].value + means.memory.at(column, lanes)[c]
-        weights.undo(_strip(out, 0, column), out.row_step, n, _strip(means, 1, column)[0])
+        for left in _registers_of_strip(column):
+            weights.undo(_register(out, 0, left), out.row_step, n, _register(means, 1, left)[0])
 
 
 def products(
@@ -119,7 +134,8 @@ def products(
         with code.when(item.equals(first) | copy.equals(0)):
             direct = whole.where(source.column_step.equals(1), 0)
             for i in code.range(0, n):  # A ragged strip's unused lanes could hold slow, subnormal numbers.
-                _strip(centred, i, (width - 1) // strip * strip)[0] = code.constant(0.0)
+                for c in range(_TILE_REGISTERS):
+                    _register(centred, i, (width - 1) // strip * strip)[c] = code.constant(0.0)
             copy_table(code, source.corner(0, direct), centred.corner(0, direct), n, width - direct)
             _centre(source, centred, means, n, 0, direct, tables.weights)
             _centre(centred, centred, means, n, direct, width, tables.weights)

@@ -6,10 +6,8 @@ The table X is joined to the vector of ones e and the design K, as Z = [e, K, X]
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from gds_array._backends.base import Backend
-from gds_array._compiler.job import array, integer
+from gds_array._compiler.job import NOTHING, array, integer
 from gds_array._compiler.language import Memory, Value, ValueLike, Variable
 from gds_array._kernels.matrix import Matrix
 from gds_array._kernels.rotate.weighting import Weights
@@ -111,5 +109,5 @@ class Design(NamedTuple):
 
 def design_of(backend: Backend, n: int, k: Array | None) -> tuple[Design, int]:
     """Return the arguments for K, or for no design, and their `known` as a number."""
-    columns = np.empty((n, 0), backend.working) if k is None else backend.memory.dense(k)
-    return Design(array(columns), integer(n), integer(1 + columns.shape[1])), 1 + columns.shape[1]
+    columns, known = (NOTHING, 1) if k is None else (array(backend.memory.dense(k)), 1 + k.shape[1])
+    return Design(columns, integer(n), integer(known)), known

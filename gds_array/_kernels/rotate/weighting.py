@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gds_array._backends.base import Backend
-from gds_array._compiler.job import WIDEST_TILE, array, integer, real
+from gds_array._compiler.job import NOTHING, WIDEST_TILE, array, integer, real
 from gds_array._compiler.language import Memory, Real, Value, ValueLike, Variable
 from gds_array._typing import Array
 
@@ -68,8 +68,7 @@ class Weights(NamedTuple):
                 top.at(i * step)[0] = ((top.at(i * step)[0] - total) * self.inverse[i] - total) + means
 
 
-_NOTHING = array(np.empty(0))
-NO_WEIGHTS = Weights(_NOTHING, _NOTHING, integer(0), real(0.0), integer(0))
+NO_WEIGHTS = Weights(NOTHING, NOTHING, integer(0), real(0.0), integer(0))
 
 
 def weights_of(backend: Backend, r: Array | None) -> Weights:
