@@ -89,6 +89,10 @@ LANE_DRAW = {32: 44, 64: 40}
 LANE_DRAW_COUNT = 8
 #: ...unless n is so small that the strips' padding costs more.
 LANE_DRAW_ALWAYS = 8
+#: For each of these n the kernel is compiled apart, which unrolls its loops. A larger n gains under 5%.
+COMPILED_DRAW = (3, 4)
+#: From this n on the kernel builds several columns at once, since reading the reflectors then limits it.
+GROUPED_DRAW = 16
 #: The largest n that is drawn by strips. Past it a strip leaves the cache, and BLAS wins.
 STRIP_DRAW = 2048
 #: QR has a matrix in each lane, which beats LAPACK on matrices of up to this many entries.

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
+from gds_array._backends.machine import CACHE_LINE
 from gds_array._compiler.language import COMPARISONS, Element, Value
 
 _ON_REALS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
@@ -68,6 +69,12 @@ class LLVM:
     def slot(self, like: Value) -> Any:
         with self.builder.goto_entry_block():  # Only from that block does LLVM move it into a register.
             return self.builder.alloca(like.raw.type)
+
+    def slots(self, element: Element, count: int) -> Any:
+        with self.builder.goto_entry_block():
+            array = self.builder.alloca(self.ir.ArrayType(self._type(element), count))
+        array.align = CACHE_LINE
+        return self.builder.bitcast(array, self._type(element).as_pointer())
 
     def offset(self, pointer: Any, count: Value) -> Any:
         return self.builder.gep(pointer, [count.raw])

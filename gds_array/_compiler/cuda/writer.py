@@ -102,6 +102,9 @@ class _Writer:
     def lane(self, x: Value, _index: int) -> Any:
         return x.raw
 
+    def slots(self, element: Element, count: int) -> Any:
+        raise NotImplementedError("on a GPU, scratch memory is in registers already")
+
     def slot(self, like: Value) -> Any:
         name = f"v{len(self.lines)}"
         self.lines.append(f"{_TYPES[like.element]} {name};")

@@ -31,14 +31,19 @@ def strip_width(code: Code) -> int:
     return _tile(code)[1] * code.lanes
 
 
-def _draw(code: Code, key: Words, top: Value, v: Memory) -> Value:
-    """Fill a panel of `top + 8` rows with vectors; return the words of their signs."""
+def _draw(code: Code, key: Words, top: Value, v: Memory, ahead: Variable | None = None) -> Value:
+    """Fill a panel of `top + 8` rows with vectors, and return the words of their signs.
+
+    Drawing leaves memory idle, so the result is prefetched meanwhile, from the address `ahead` on.
+    """
     pairs = min(code.lanes // 2, PANEL // 2)
     lanes = pairs * PANEL
     length = code.constant([i % PANEL + 1 for i in range(lanes)], WORD) + top.to(WORD)
     pair = code.constant([i // PANEL for i in range(lanes)], WORD)
     word, squares = Variable(length), Variable(code.zeros(lanes))
     for row in code.range(top + PANEL - 2 * pairs, -1, -2 * pairs):
+        if ahead is not None:
+            stream.prefetch_for(lanes, ahead)
         number = pair + (row // 2).to(WORD)
         even, odd, word.value = stream.normal_pair(key, length, number)
         even, odd = even.where(number * 2 < length, 0.0), odd.where(number * 2 + 1 < length, 0.0)
@@ -124,13 +129,16 @@ class Panels(NamedTuple):
         """Return the panel that has rows 0 to top + 7. Its factor, of eight rows, lies just before it."""
         return self.panels.at(_offset(self.first, top) + PANEL * PANEL, PANEL)
 
-    def draw(self, key: Words, det: Value) -> None:
-        """Draw the reflectors and their signs. A `det` other than 0 needs all the reflectors at once."""
+    def draw(self, key: Words, det: Value, target: Memory | None = None) -> None:
+        """Draw the reflectors and their signs. A `det` other than 0 needs all the reflectors at once.
+
+        Meanwhile any `target`, where their product will go, is prefetched.
+        """
         code = det.code
-        parity = Variable(code.iota(PANEL) * 0)
+        parity, ahead = Variable(code.iota(PANEL) * 0), None if target is None else Variable(target.address)
         for top in code.range(self.first, self.stop, PANEL):
             v = self._panel(top)
-            word = _draw(code, key, top, v)
+            word = _draw(code, key, top, v, ahead)
             pivot = code.iota(PANEL) + top.to(WORD)
             used = (pivot > 0) & (pivot < self.m.to(WORD))
             parity.value ^= (word ^ 1).where(used, 0)

@@ -6,10 +6,11 @@ and leaves the columns after k alone.
 
 from typing import NamedTuple
 
+from gds_array import _tuning
 from gds_array._backends.base import Backend
 from gds_array._compiler.elementary import signed
 from gds_array._compiler.job import WIDEST_TILE, Job, array, integer
-from gds_array._compiler.language import WORD, Code, Memory, Scratch, Value, ValueLike, Variable
+from gds_array._compiler.language import WORD, Code, Fixed, Memory, Scratch, Value, ValueLike, Variable
 from gds_array._core.sequence import Matrices
 from gds_array._core.stream import Words
 from gds_array._kernels.draw import stream
@@ -18,6 +19,8 @@ from gds_array._typing import Array
 
 #: Each value spans this many registers, so that several chains of arithmetic overlap.
 _REGISTERS = 4
+#: This many columns of half a tile can share each read of a reflector, and still fit in the registers.
+_GROUP = 3
 
 
 def _vector(vectors: Memory, k: ValueLike) -> Memory:
@@ -30,26 +33,20 @@ def _draw(
 ) -> None:
     """Draw the reflectors, with 2 / |v|^2 for each, and the signs of the columns."""
     parity, word, one = Variable(key[0] ^ key[0]), Variable(key[0]), code.constant(1.0)
-    ahead, stride = Variable(target), 4 * vectors.lanes * code.itemsize
+    ahead = Variable(target)  # Drawing leaves memory idle, so the output is prefetched meanwhile.
 
-    def prefetch() -> None:
-        """Fetch four entries of the output for each pair that is drawn, since drawing leaves memory idle."""
-        for line in range(0, stride, 64):
-            code.prefetch(ahead.value + line)
-        ahead.value += stride
-
-    prefetch()
+    stream.prefetch_for(vectors.lanes, ahead)
     for k in code.range(1, m):
         v = _vector(vectors, k)
         with code.when(k.equals(1)):
             # A reflector ignores its vector's length, so a single pair needs no logarithm or root.
             v[0], sine, word.value = stream.normal_pair(key, 2, code.constant(0, WORD), direction_only=True)
-            prefetch()
+            stream.prefetch_for(vectors.lanes, ahead)
             v[1] = abs(sine) + 1.0
             taus[1] = 2.0 / (v[0] * v[0] + v[1] * v[1])
         with code.when(k > 1):
             for pair in code.range(k // 2, -1, -1):
-                prefetch()
+                stream.prefetch_for(vectors.lanes, ahead)
                 v[2 * pair], v[2 * pair + 1], word.value = stream.normal_pair(
                     key, (k + 1).to(WORD), pair.to(WORD)
                 )
@@ -63,19 +60,41 @@ def _draw(
     signs[0] = signed(one.spread(signs.lanes), stream.last_sign(key, parity.value, det))
 
 
-def _columns(code: Code, n: Value, space: "Workspace") -> None:
-    """Pass each signed unit vector through the reflectors, and lift it from n - 1 rows into the result."""
-    m, size, x, y = n - 1, n.to(code.real), space.result, space.column
+class _Part(NamedTuple):
+    """Some neighbouring lanes of a tile."""
+
+    left: ValueLike
+    lanes: int
+
+    def of(self, tile: Memory, index: ValueLike) -> Memory:
+        return tile.at(index * tile.lanes + self.left, self.lanes)
+
+
+def _columns(code: Code, n: Value, space: "Workspace", group: list[Memory], left: ValueLike) -> None:
+    """Pass each signed unit vector through the reflectors, and lift it from n - 1 rows into the result.
+
+    `group` is room for as many of them as go at once. It serves the tile's lanes from `left` on.
+    """
+    m, size, part = n - 1, n.to(code.real), _Part(left, group[0].lanes)
     edge, inner = 1.0 / size.sqrt(), 1.0 / (size + size.sqrt())
     for i in code.range(0, n):
-        y[i] = code.constant(0.0)
-    for column in code.range(0, m):
-        first = column.where(column > 0, 1)
-        y[column] = space.signs[column]
-        total = space.reflect(first, m, y[column] * _vector(space.vectors, first)[column], is_sparse=True)
+        for y in group:
+            y[i] = code.constant(0.0)
+    for lowest in code.range(0, m, len(group)):
+        first, dots = lowest.at_least(1), []
+        # Past the end, the last repeats.
+        columns = [lowest, *((lowest + c).at_most(m - 1) for c in range(1, len(group)))]
+        for y, column in zip(group, columns, strict=True):
+            y[column] = sign = part.of(space.signs, column)[0]
+            dot = sign * part.of(_vector(space.vectors, first), column)[0]
+            # That vector has first + 1 entries.
+            dots.append(dot.where(column <= first, 0.0) if dots else dot)
+        totals = space.reflect(group, dots, first, m, left, is_sparse=len(group) == 1)
         for i in code.range(0, m):
-            x[i * n + column], y[i] = total * inner - y[i], code.constant(0.0)
-        x[m * n + column] = total * edge
+            for y, column, total in zip(group, columns, totals, strict=True):
+                part.of(space.result, i * n + column)[0], y[i] = total * inner - y[i], code.constant(0.0)
+        for column, total in zip(columns, totals, strict=True):
+            part.of(space.result, m * n + column)[0] = total * edge
 
 
 def _lift_rows(code: Code, x: Memory, n: Value) -> None:
@@ -121,10 +140,13 @@ class Workspace(NamedTuple):
     staging: Memory
 
     @classmethod
-    def of(cls, work: Scratch, n: Value, size: Value) -> "Workspace":
-        lanes = _REGISTERS * work.code.lanes
-        counts = size, n, n, n, n * (n + 1) // 2, size
-        return cls(size, *(work.take(count, lanes) for count in counts))
+    def of(cls, work: Scratch, n: ValueLike, size: ValueLike) -> "Workspace":
+        """Take the memory. If the sizes are Python numbers, it is local."""
+        code, lanes = work.code, _REGISTERS * work.code.lanes
+        take = code.local if isinstance(n, int) else work.take
+        counts = size, n, n, n, n * (n + 1) // 2
+        result, column, taus, signs, vectors = (take(count, lanes) for count in counts)
+        return cls(code.index(size), result, column, taus, signs, vectors, work.take(size, lanes))
 
     def draw(self, key: Words, m: Value, det: Value, target: Memory) -> None:
         """Draw the tile's reflectors. Meanwhile `target`, where the results will go, is prefetched."""
@@ -132,24 +154,38 @@ class Workspace(NamedTuple):
         for i in m.code.range(0, m):
             _vector(self.vectors, m)[i] = m.code.constant(1.0)
 
-    def reflect(self, shortest: ValueLike, m: Value, dot: Value, *, is_sparse: bool = False) -> Value:
-        """Pass `column` through the reflectors from number `shortest` on, and return its sum.
+    def reflect(
+        self,
+        group: list[Memory],
+        dots: list[Value],
+        shortest: ValueLike,
+        m: Value,
+        left: ValueLike = 0,
+        *,
+        is_sparse: bool = False,
+    ) -> list[Value]:
+        """Pass a group of columns through the reflectors from number `shortest` on, and return their sums.
 
-        `dot` is the column's dot product with that first reflector. `is_sparse` promises that the column
-        starts as zero past that reflector's last entry.
+        They are those of the tile's lanes from `left` on, and `dots` are their dot products with that first
+        reflector. `is_sparse` promises that they start as zero past that reflector's last entry.
         """
-        code, y, running = m.code, self.column, Variable(dot)
+        code, part, running = m.code, _Part(left, group[0].lanes), [Variable(dot) for dot in dots]
         for k in code.range(shortest, m):
             # One pass applies a vector and takes the dot product with the next. After the last come ones.
             v, following = _vector(self.vectors, k), _vector(self.vectors, k + 1)
-            scale, running.value = running.value * self.taus[k], code.zeros(y.lanes)
+            scales = [dot.value * part.of(self.taus, k)[0] for dot in running]
+            for dot in running:
+                dot.value = code.zeros(part.lanes)
             for i in code.range(0, k + 1):
-                y[i] = entry = y[i] - v[i] * scale
-                running.value += following[i] * entry
+                applied, following_entry = part.of(v, i)[0], part.of(following, i)[0]
+                for y, dot, scale in zip(group, running, scales, strict=True):
+                    y[i] = entry = y[i] - applied * scale
+                    dot.value += following_entry * entry
             if not is_sparse:
                 with code.when(k + 1 < m):
-                    running.value += following[k + 1] * y[k + 1]
-        return running.value
+                    for y, dot in zip(group, running, strict=True):
+                        dot.value += part.of(following, k + 1)[0] * y[k + 1]
+        return [dot.value for dot in running]
 
     def dot_with_shortest(self) -> Value:
         v = _vector(self.vectors, 1)
@@ -174,14 +210,22 @@ def matrices(
     source: stream.Source,
     n: Value,
     det: Value,
+    known_n: Fixed[int | None],
+    by_groups: Fixed[bool],
 ) -> None:
-    """Write matrices `first` to `stop` of `out`, with the subkeys of `stream.item_subkeys`."""
-    space = Workspace.of(work, n, n * n)
+    """Write matrices `first` to `stop` of `out`, with the subkeys of `stream.item_subkeys`.
+
+    A kernel with a `known_n` serves only that n.
+    """
+    order: ValueLike = n if known_n is None else known_n
+    space, n = Workspace.of(work, order, order * order), code.index(order)
     lanes = space.result.lanes
+    group = [work.take(n, lanes // 2) for _ in range(_GROUP)] if by_groups else [space.column]
     for done in code.range(first, stop, lanes):
         target = out.at(done * n * n)
         space.draw(stream.item_subkeys(source, done, lanes), n - 1, det, target)
-        _columns(code, n, space)
+        for left in code.range(0, lanes, group[0].lanes):
+            _columns(code, n, space, group, left)
         _lift_rows(code, space.result, n)
         space.store(target, stop - done)
 
@@ -189,5 +233,12 @@ def matrices(
 def fill(backend: Backend, out: Array, count: int, source: stream.Source, item: Matrices) -> None:
     """Draw `count` matrices into a buffer."""
     n, det = item
-    job = Job(backend, count, n * n, WIDEST_TILE)
-    job.run(matrices, out=array(out), source=source, n=integer(n), det=integer(det))
+    Job(backend, count, n * n, WIDEST_TILE).run(
+        matrices,
+        out=array(out),
+        source=source,
+        n=integer(n),
+        det=integer(det),
+        known_n=n if n in _tuning.COMPILED_DRAW else None,
+        by_groups=n >= _tuning.GROUPED_DRAW,
+    )

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from gds_array._backends.base import Backend
+from gds_array._backends.machine import CACHE_LINE
 from gds_array._compiler.elementary import series_at, signed
 from gds_array._compiler.job import WIDEST_TILE, Job, array, integer
 from gds_array._compiler.language import INDEX, WORD, Bits, Code, Memory, Scratch, Value, ValueLike, Variable
@@ -106,6 +107,17 @@ def normal_pair(
     return signed(radius * cos, words[0]), radius * sin, words[1]
 
 
+def prefetch_for(pairs: int, ahead: Variable) -> None:
+    """Fetch the entries of a result that so many pairs stand for, and advance the address `ahead` past them.
+
+    A matrix has four entries for each pair of normals in its reflectors.
+    """
+    code = ahead.value.code
+    for line in range(0, 4 * pairs * code.itemsize, CACHE_LINE):
+        code.prefetch(ahead.value + line)
+    ahead.value += 4 * pairs * code.itemsize
+
+
 def last_sign(key: Words, parity: Value, det: Value) -> Value:
     """Return a word whose lowest bit is the last sign: random if `det` is 0, or else what gives `det`."""
     forced = parity ^ (det >> 1).to(WORD)
@@ -121,19 +133,27 @@ def _write(target: Memory, values: Value, left: Value, spill: Memory) -> None:
         target.copy_from(spill, left)
 
 
+def _run(key: Words, first: Value, count: int) -> Value:
+    """Return `count` normals of stream 0, from an even number `first` on."""
+    even, odd, _ = normal_pair(key, 0, first.code.iota(count // 2) + (first // 2).to(WORD))
+    return even.pick([i // 2 + i % 2 * (count // 2) for i in range(count)], odd)
+
+
 def normals(
     code: Code, first: Value, stop: Value, work: Scratch, *, out: Memory, source: Source, length: Value
 ) -> None:
     """Write rows of `length` normals from stream 0. An item is one `SEGMENT` of a row."""
-    pairs = 2 * code.lanes  # One step draws this many.
-    interleaved = [i // 2 + i % 2 * pairs for i in range(2 * pairs)]
-    spill, segments = work.take(1, 2 * pairs), (length + (SEGMENT - 1)) // SEGMENT
+    # A wide step has more chains of arithmetic that overlap, and a narrow one wastes less at a row's end.
+    wide, narrow = 8 * code.lanes, 4 * code.lanes
+    spill, segments = work.take(1, narrow), (length + (SEGMENT - 1)) // SEGMENT
     for item in code.range(first, stop):
         row = item // segments
         words, begin = item_subkeys(source, row), (item - row * segments) * SEGMENT
-        for done in code.range(begin, (begin + SEGMENT).at_most(length), 2 * pairs):
-            even, odd, _ = normal_pair(words, 0, code.iota(pairs) + (done // 2).to(WORD))
-            _write(out.at(row * length + done, 2 * pairs), even.pick(interleaved, odd), length - done, spill)
+        end = (begin + SEGMENT).at_most(length)
+        for done in code.range(begin, end & -wide, wide):
+            out.at(row * length + done, wide)[0] = _run(words, done, wide)
+        for done in code.range(end & -wide, end, narrow):
+            _write(out.at(row * length + done, narrow), _run(words, done, narrow), length - done, spill)
 
 
 def fill(backend: Backend, out: Array, count: int, source: Source, item: Normals) -> None:

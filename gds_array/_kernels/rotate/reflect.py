@@ -78,7 +78,8 @@ def lane_copies(
             mean, unit = _to_coordinates(y, n)
             for i in code.range(0, m):
                 y[i] *= space.signs[i]
-            _from_coordinates(y, n, space.reflect(1, m, space.dot_with_shortest()), mean, unit)
+            (total,) = space.reflect([y], [space.dot_with_shortest()], 1, m)
+            _from_coordinates(y, n, total, mean, unit)
             tables.weights.undo(y.at(m * y.lanes), -y.lanes, n, level)
             for i in code.range(0, n):
                 space.result[space.size - 1 - i * copy.row_step - j * copy.column_step] = y[m - i]

@@ -11,6 +11,7 @@ from gds_array._compiler.job import NOTHING, array, integer
 from gds_array._compiler.language import Memory, Value, ValueLike, Variable
 from gds_array._kernels.matrix import Matrix
 from gds_array._kernels.rotate.weighting import Weights
+from gds_array._kernels.shuffles import SIDE, transposed_squares
 from gds_array._typing import Array
 
 #: A block of this many rows stays in the first-level cache.
@@ -31,6 +32,20 @@ def copy(target: Matrix, source: Matrix, rows: Value, columns: ValueLike) -> Non
                 target.set(top + i, j, source.get(top + i, j))
         for row in code.range(whole, rows):
             target.set(row, j, source.get(row, j))
+
+
+def _transpose(target: Matrix, source: Matrix, rows: Value, columns: Value) -> None:
+    """Copy to a matrix that lies by columns. A source that lies by rows goes a square at a time."""
+    code = rows.code
+    has_squares = code.index(source.column_step).equals(1) & (columns >= SIDE)
+    whole = (rows & -SIDE).where(has_squares, 0)
+    for step in code.range(0, columns, SIDE):
+        left = step.at_most(columns - SIDE)  # A ragged last step overlaps the one before.
+        for top in code.range(0, whole, SIDE):
+            square = [source.corner(top + i, left).memory.at(0, SIDE)[0] for i in range(SIDE)]
+            for j, column in enumerate(transposed_squares(square)):
+                target.corner(top, left + j).memory.at(0, SIDE)[0] = column
+    copy(target.corner(whole, 0), source.corner(whole, 0), rows - whole, columns)
 
 
 class Block(NamedTuple):
@@ -65,7 +80,7 @@ class Block(NamedTuple):
             is_row = code.iota(ones.lanes, self.rows.element) + v * ones.lanes < self.rows
             ones[v] = code.constant(1.0).where(is_row, 0.0)
         copy(self.entries.corner(0, 1), design.corner(top, 0), self.rows, known - 1)
-        copy(self.entries.corner(0, known), table.corner(top, 0), self.rows, columns)
+        _transpose(self.entries.corner(0, known), table.corner(top, 0), self.rows, columns)
 
     def load_weights(self, j: ValueLike, weights: Weights, top: Value) -> None:
         """Fill column j with v for the rows from `top` on, or with ones if there are no weights."""
