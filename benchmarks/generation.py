@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import pyplot as plt
 
 import gds_array as gds
-from benchmarks import harness, recipes
+from benchmarks import bound, harness, recipes
 from gds_array._cli import libraries
 from gds_array._compiler.cpu import threads
 
@@ -45,37 +45,40 @@ def nanoseconds(contenders, n, count, args):
 
 
 def with_units(row, unit):
-    return {name if name == "speed-up" else f"{name} ({unit})": value for name, value in row.items()}
-
-
-def limits(n, count, flops, args):
-    """Filling the output on one thread, and the 4 n^3 / 3 flops of the reflectors."""
-    fill = harness.race({"fill": lambda: np.ones((count, n, n))}, args)["fill"]
-    return {"filling the output": fill / count * 1e9, "arithmetic alone": 4 / 3 * (n - 1) ** 3 / flops * 1e9}
+    return {f"{name} ({unit})": value for name, value in row.items()}
 
 
 def headline(args, batch):
-    a = np.ones((200 if args.quick else 2000,) * 2)
-    flops = 2 * len(a) ** 3 / harness.race({"product": lambda: a @ a}, args)["product"]
-    tables = {title: [] for title in (HEADLINE, "Each recipe", "Our variants, and the machine's limits")}
+    core = bound.rates()
+    tables = {title: [] for title in (HEADLINE, "Each recipe", "Our variants", "The bound")}
     for n in SIZES[1:3] if args.quick else SIZES:
         count = batch(n)
         peers = {name: getattr(recipes, name)(n, count) for name in PEERS}
         variants = {
-            "one thread": functools.partial(one_thread, ours(n, count)),
             "float32": ours(n, count, dtype="float32"),
             **{f"xp={name}": ours(n, count, name) for name in ("torch", "jax") if name in PEERS},
         }
         main = {"paper": recipes.paper(n, count), **peers, "gds_array": ours(n, count)}
-        ns = nanoseconds({**main, **variants}, n, count, args)
-        fastest = min(peers, key=ns.get)
+        if n <= 4:
+            main["closed form"] = recipes.closed_form(n, count)
+        alone = functools.partial(one_thread, ours(n, count))
+        ns = nanoseconds({**main, **variants, "one thread": alone}, n, count, args)
+        fastest, least = min(peers, key=ns.get), bound.nanoseconds(n, core)
         rows = (
-            {"gds_array": ns["gds_array"], "speed-up": ns[fastest] / ns["gds_array"]},
-            {name: ns[name] for name in ("paper", *peers)},
-            {**{name: ns[name] for name in variants}, **limits(n, count, flops, args)},
+            {"gds_array (ns)": ns["gds_array"], "speed-up": ns[fastest] / ns["gds_array"]},
+            with_units({name: ns.get(name, "none") for name in ("paper", *peers, "closed form")}, "ns"),
+            with_units({name: ns[name] for name in variants}, "ns"),
+            {
+                "our time on one thread (ns)": ns["one thread"],
+                "the bound (ns)": least,
+                "our time ÷ the bound": ns["one thread"] / least,
+            },
         )
         for table, row in zip(tables.values(), rows, strict=True):
-            table.append({"n": n, **with_units(row, "ns")})
+            table.append({"n": n, **row})
+    tables["The core's rates"] = [
+        {"vector operations in a ns": core.operations, "multiply-adds in a ns": core.multiply_adds}
+    ]
     return tables
 
 
@@ -121,7 +124,6 @@ print(loaded - began, drawn - loaded, peak() / 1e6)
             "cache": state,
             "import (s)": importing,
             "first matrix (s)": drawing,
-            "import over first matrix": importing / drawing,
             "the process's peak (MB)": memory,
         }
 
@@ -157,34 +159,38 @@ def new_processes():
 
 
 def plot(rows, path):
-    figure, axes = plt.subplots(figsize=(7, 3.8), layout="constrained")
+    figure, axes = plt.subplots(figsize=(7.6, 4), layout="constrained")
     labels = {
-        "paper": "paper's recipe (not uniform)",
+        "closed form": "closed form (n = 3 and 4)",
         "scipy": "SciPy",
         "numpy": "NumPy QR",
         "torch": "torch QR",
         "jax": "JAX, jitted",
+        "paper": "paper's recipe (not uniform)",
     }
-    sizes = [row["n"] for row in rows]
-    for name in ("gds_array", *PEERS, "paper"):
+
+    def speeds(name):
+        """Millions of entries in a second, by n."""
+        times = {row["n"]: row[f"{name} (ns)"] for row in rows}
+        return {n: n**2 * 1e3 / float(ns) for n, ns in times.items() if ns != "none"}
+
+    for name in ("gds_array", "closed form", *PEERS, "paper"):
         style = {"linewidth": 2.5, "color": "black"} if name == "gds_array" else {"linewidth": 1}
-        axes.loglog(
-            sizes,
-            [row["n"] ** 2 * 1e3 / row[f"{name} (ns)"] for row in rows],
-            ".-",
-            label=labels.get(name, name),
-            **style,
-        )
-    for row in rows:
-        point = row["n"], row["n"] ** 2 * 1e3 / row["gds_array (ns)"]
-        axes.annotate(f"{row['speed-up']:.0f}×", point, xytext=(0, 5), textcoords="offset points")
-    axes.text(
-        0.02, 0.96, "×: over the fastest uniform recipe", transform=axes.transAxes, fontsize=9, va="top"
-    )
-    axes.set_xticks(sizes, map(str, sizes))
+        axes.loglog(speeds(name).keys(), speeds(name).values(), ".-", label=labels.get(name, name), **style)
+    for n, speed in speeds("gds_array").items():
+        gain = speed / max(speeds(name).get(n, 0) for name in ("closed form", *PEERS))
+        place = {"xytext": (-7 * (n == 3) + 7 * (n == 4), 7), "textcoords": "offset points", "ha": "center"}
+        axes.annotate(f"{gain:.1f}×" if gain < 10 else f"{gain:.0f}×", (n, speed), fontsize=9, **place)
+    note = "Labels: our speed-up over the fastest uniform recipe"
+    axes.text(0.98, 0.97, note, transform=axes.transAxes, fontsize=9, ha="right", va="top")
+    axes.set_xticks([row["n"] for row in rows], [str(row["n"]) for row in rows])
     axes.set_xticks([], minor=True)
     axes.margins(0.08, 0.22)
-    axes.set(xlabel="n", ylabel="million float64 entries per second", title="Uniform matrices on a CPU")
+    axes.set(
+        xlabel="n, the order of a matrix",
+        ylabel="million float64 entries per second",
+        title="Batches of uniform matrices on a CPU",
+    )
     figure.legend(loc="outside right center", frameon=False)
     figure.savefig(path, dpi=110)
 

@@ -73,6 +73,28 @@ def jax(n, count, dtype="float64", device=None):
     return lambda: draw(next(seeds), u).block_until_ready()
 
 
+def closed_form(n, count):
+    """For n = 3 or 4: a block from an angle or a quaternion, with a random sign, and one product with U⊗U."""
+    from scipy.spatial.transform import Rotation
+
+    rng, u = np.random.default_rng(0), _columns(n, "float64")
+    spread = np.kron(u, u).T.copy()
+
+    def call():
+        sign = 1.0 - 2 * rng.integers(2, size=count)
+        if n == 3:
+            angle = rng.uniform(0, 2 * np.pi, count)
+            cos, sin = np.cos(angle), np.sin(angle)
+            blocks = np.stack([cos, -sign * sin, sin, sign * cos], axis=1)
+        else:
+            blocks = Rotation.random(count, rng).as_matrix().reshape(count, 9) * sign[:, None]
+        a = blocks @ spread
+        a += 1 / n
+        return a.reshape(count, n, n)
+
+    return call
+
+
 def paper(n, count):
     """Example 3 of the paper, batched. It is not uniform."""
     rng = np.random.default_rng(0)

@@ -112,6 +112,12 @@ STRIP_REFLECT = 5000
 #: trainable map. Above the first, a narrow table takes the "augmented" route, with or without kernels.
 KERNEL_STABILISER = 32
 KERNEL_UNCONSTRAINED = 48
+#: Fewer matrices than this leave most of the trainable map's lanes idle, so they go by strips...
+LANE_UNCONSTRAINED_COUNT = 16
+#: ...unless n is so small that a second kernel would gain nothing.
+LANE_UNCONSTRAINED_ALWAYS = 16
+#: The largest n at which the trainable map's strips beat the library's products.
+STRIP_UNCONSTRAINED = 320
 #: Up to this many rows times the design's columns, a kernel keeps a strip's weighted spans in its scratch
 #: memory.
 KERNEL_COLUMN_WEIGHTS = 2**13

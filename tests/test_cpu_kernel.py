@@ -214,12 +214,18 @@ def test_kernels_stay_inside_their_scratch_memory_and_read_only_what_they_wrote(
 
     def results():
         x = np.random.default_rng(0).normal(size=(600, 130)).astype(dtype)
-        found = [gds.random_orthogonal(n, 9, rng=0, dtype=dtype) for n in (2, 7, 49, 57)]
+        found = [gds.random_orthogonal(n, 9, rng=0, dtype=dtype) for n in (2, 3, 7, 17, 18, 49, 57)]
         for n, columns, kept in [(7, 7, 0), (7, 129, 2), (57, 33, 0), (600, 129, 0), (300, 3, 2), (41, 2, 0)]:
             found += [gds.rotate(x[:n, :columns], 9, keep=x[:n, 130 - kept :], rng=0)]
         for n in (1, 5):
             a = x[:, : n * n].reshape(-1, n, n)
             found += [*gds.errors(a), gds.nearest_orthogonal(a), gds.from_unconstrained(a), *gds.linalg.qr(a)]
+        y = torch.tensor(x[:37, :37], requires_grad=True)
+        found += [
+            *torch.autograd.grad(gds.from_unconstrained(y), y, y.detach()),
+            gds.from_unconstrained(x[:37, :37]),
+        ]
+        found.append(gds.rotate(x[:7, :37], 2, keep=x[:7, 40], weights=abs(x[7:14, :37]), rng=0))
         return [*found, gds.regular_hadamard_transform(x.ravel()[:1024])]
 
     expected = results()

@@ -154,6 +154,11 @@ for shape, size, p in [((9, 3), 70, 0), ((70, 31), 2, 0), ((9, 30), 20, 2), ((30
     fast = gds.rotate(x, size, keep=keep, rng=0)
     with gds.use_kernels(False):
         assert np.allclose(fast, gds.rotate(x, size, keep=keep, rng=0))
+x = np.random.default_rng(0).normal(size=(70, 70))
+fast = gds.from_unconstrained(x), gds.rotate(x[:9], weights=abs(x[9:18]), rng=0)
+with gds.use_kernels(False):
+    assert np.allclose(fast[0], gds.from_unconstrained(x))
+    assert np.allclose(fast[1], gds.rotate(x[:9], weights=abs(x[9:18]), rng=0))
 a = gds.random_orthogonal(5, 9000, dtype='f4')
 assert np.allclose(gds.from_block(gds.to_block(a)), a, atol=1e-5)
 from gds_array._compiler.cpu import launch

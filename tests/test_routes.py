@@ -33,6 +33,7 @@ KERNELS = {
     ("qr", "kernel"): "qr.factors",
     ("svd", "kernel"): "errors.three_errors",
     ("unconstrained", "kernel"): "unconstrained.rotations",
+    ("unconstrained", "strips kernel"): "unconstrained_strips.rotations",
     ("fused", "kernel"): "fused.passes",
     ("hadamard", "kernel"): "hadamard.groups",
 }
@@ -184,8 +185,12 @@ TABLE = {
     "unconstrained": [  # count, n
         ("NumPy", 1, 2, "identity"),
         ("NumPy", 1, 3, "kernel"),
-        ("torch", 1, 48, "kernel"),
-        ("torch", 1, 49, "blocked"),
+        ("torch", 1, 16, "kernel"),
+        ("torch", 15, 17, "strips kernel"),
+        ("torch", 16, 48, "kernel"),
+        ("torch", 16, 49, "strips kernel"),
+        ("NumPy", 1, 320, "strips kernel"),
+        ("NumPy", 1, 321, "blocked"),
         ("portable", 1, 4, "entrywise"),
         ("portable", 4095, 5, "blocked"),
         ("portable", 4096, 8, "entrywise"),

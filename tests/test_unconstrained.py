@@ -13,7 +13,7 @@ import gds_array as gds
 RNG = np.random.default_rng
 
 
-@pytest.mark.parametrize("n", [1, 2, 3, 4, 8, 9, 40])
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 8, 9, 40, 65])
 def test_is_a_rotation_at_every_scale(b, path, n):
     x = RNG(n).normal(size=(n, n))
     a = host(
@@ -23,6 +23,15 @@ def test_is_a_rotation_at_every_scale(b, path, n):
     b.close(np.linalg.det(a), np.ones(7), 300)
     np.testing.assert_array_equal(a[:2], [np.eye(n)] * 2)
     b.close(a[2], specification.from_unconstrained(x))
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e4])
+def test_a_middling_matrix_is_accurate_even_if_its_reflectors_are_nearly_parallel(path, scale):
+    x = (np.stack([RNG(0).normal(size=(256, 256)), np.tri(256)]) * scale).astype("f4")
+    with running("unconstrained_strips.rotations", when=path == "kernels"):
+        a = gds.from_unconstrained(x).astype(float)
+    errors = a @ a.mT - np.eye(256), a.sum(1) - 1, a.sum(2) - 1
+    assert max(abs(error).max() for error in errors) < (30 if path == "kernels" else 200) * 2.0**-23
 
 
 def test_large_batches_and_large_orders(b, path):
@@ -47,13 +56,14 @@ def test_gradient_has_full_rank_at_the_identity_and_is_finite_elsewhere(n):
 
 
 @pytest.mark.only("torch")
-@pytest.mark.parametrize("n", [3, 4, 9, 33, 60])
+@pytest.mark.parametrize("n", [3, 4, 9, 33, 60, 65])
 def test_the_backward_pass_equals_that_of_the_portable_steps(b, path, n):
     scales = np.array([0, 1e-3, 1, 1e3, 1e30])[:, None, None]
     x, cotangent = (b.array(RNG(n).normal(size=(7, 5, n, n)) * scale) for scale in (scales, 1))
     (expected,) = torch.func.vjp(gds.from_unconstrained, x)[1](cotangent.mT)
-    has_kernels = path == "kernels" and n < 60 and b.device.type == "cpu"
-    with running("unconstrained.rotations", "unconstrained.gradients", when=has_kernels):
+    has_kernels = path == "kernels" and b.device.type == "cpu"
+    module = "unconstrained" if n < 60 else "unconstrained_strips"
+    with running(f"{module}.rotations", f"{module}.gradients", when=has_kernels):
         (found,) = torch.autograd.grad(gds.from_unconstrained(x.requires_grad_()), x, cotangent.mT)
     size = abs(host(expected)).max((2, 3), keepdims=True) + 1 / (1 + scales)
     b.close(host(found) / size, host(expected) / size, 100 * n)

@@ -4,7 +4,6 @@ import functools
 
 import jax
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 import gds_array as gds
 from benchmarks import harness, recipes
@@ -19,26 +18,6 @@ def one_by_hand(n):
         return u @ (q * np.sign(r.diagonal())) @ u.T + 1 / n
 
     return draw
-
-
-def closed_form(n, count):
-    """A block from an angle or a quaternion, with a random sign, and one product with U⊗U."""
-    u = columns(n)
-    spread = np.kron(u, u).T.copy()
-
-    def call():
-        sign = 1.0 - 2 * RNG.integers(2, size=count)
-        if n == 3:
-            angle = RNG.uniform(0, 2 * np.pi, count)
-            cos, sin = np.cos(angle), np.sin(angle)
-            blocks = np.stack([cos, -sign * sin, sin, sign * cos], axis=1)
-        else:
-            blocks = Rotation.random(count, RNG).as_matrix().reshape(count, 9) * sign[:, None]
-        a = blocks @ spread
-        a += 1 / n
-        return a.reshape(count, n, n)
-
-    return call
 
 
 def waited_for(function, argument):
@@ -60,7 +39,10 @@ def races(quick):
     ours = functools.partial(gds.random_orthogonal, n, 1, rng=RNG)
     yield Race(f"one matrix, n = {n}", "`ortho_group`", ours, recipes.scipy(n, 1), valid(1, n, n))
     for n in (3, 4):
-        ours, theirs = functools.partial(gds.random_orthogonal, n, 10**4, rng=0), closed_form(n, 10**4)
+        ours, theirs = (
+            functools.partial(gds.random_orthogonal, n, 10**4, rng=0),
+            recipes.closed_form(n, 10**4),
+        )
         yield Race(f"10,000 matrices, n = {n}", "closed form", ours, theirs, valid(10**4, n, n))
     stock = "`jax.random.orthogonal`"
     for n in (4,) if quick else (4, 16, 64):

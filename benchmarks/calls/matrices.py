@@ -153,7 +153,7 @@ def trainable(count, n):
 
 def races(quick):
     sizes = [((), 4)] if quick else [((10**5,), 4), ((), 1024), ((), 4)]
-    for count, n in [(1, 4)] if quick else [(1, 4), (1024, 4), (1024, 16), (1, 64)]:
+    for count, n in [(1, 4)] if quick else [(1, 4), (1024, 4), (1024, 16), (1, 50), (1, 64), (1, 256)]:
         yield trainable(count, n)
     for batch, n in sizes:
         for group in (of_squares, of_spectra, of_products, of_few_sizes):

@@ -111,14 +111,15 @@ def weighted(n, k, count, p):
 
 
 def weighted_by_column(n, k, count, p):
-    x, keep, weights = RNG.normal(size=(n, k)), RNG.normal(size=(n, p)), RNG.uniform(0.1, 10, (n, k))
+    x, keep = RNG.normal(size=(n, k)), RNG.normal(size=(n, p)) if p else None
+    weights = RNG.uniform(0.1, 10, (n, k))
     call = functools.partial(gds.rotate, x, count, keep=keep, rng=RNG)
 
     def check(copies):
         first, given = copies[-1, :, 0], x[:, 0]
         assert abs(np.average(first - given, weights=weights[:, 0])) < 1e-12 < abs(first - given).max()
 
-    ours, shared = (functools.partial(call, weights=w) for w in (weights, weights[:, 0]))
+    ours, shared = (functools.partial(call, weights=w) for w in (weights, weights[:, 0].copy()))
     return Race(f"{named(n, k, count, p)}, `weights` by column", "shared weights", ours, shared, check)
 
 

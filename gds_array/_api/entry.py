@@ -20,8 +20,14 @@ R = TypeVar("R")
 #: The `check` argument for callers that have none of their own. It skips the checks that look at
 #: `Call.check`, such as that for finite values. A body's own `Call.require` still raises.
 UNCHECKED = False
-#: Values of these types need no unwrapping, and no search for their backend.
-_NUMPY_TYPES = frozenset((np.ndarray, type(None)))
+
+
+def are_numpy(values: tuple[Any, ...]) -> bool:
+    """Return whether each value is a plain NumPy array or None, which has no wrapper and no labels."""
+    for value in values:  # noqa: SIM110 - A generator would take three times as long.
+        if value is not None and type(value) is not np.ndarray:
+            return False
+    return True
 
 
 def _unwrapped(declared: dict[str, Operand], values: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -67,7 +73,7 @@ def entry(
         def function(check: bool, /, *values: Any, **options: Any) -> Any:
             declared = numbered(len(values)) if operands[last].repeated else operands
             backend: Backend = HOST
-            if not _NUMPY_TYPES.issuperset(map(type, values)):
+            if not are_numpy(values):
                 values = _unwrapped(declared, values)
                 backend = registry.for_arrays(declared, values)
             if isinstance(backend, Dask):

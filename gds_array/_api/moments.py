@@ -5,7 +5,7 @@ import math
 from typing import Any, Unpack, overload
 
 from gds_array import _forks
-from gds_array._api.entry import entry
+from gds_array._api.entry import are_numpy, entry
 from gds_array._arguments import keys, labels, memory, operands, scalars, wrappers
 from gds_array._arguments.call import Call
 from gds_array._arguments.labels import Axis
@@ -110,11 +110,13 @@ def sample_with_moments(
     ddof = scalars.integer("ddof", ddof, 0)
     if ddof >= n:
         raise ValueError(f"ddof must be below n, which is {n}, got {ddof}")
-    mean, cov, factor = wrappers.materialise(mean), wrappers.materialise(cov), wrappers.materialise(factor)
-    axes = ("mean", mean, -1), ("cov", cov, -2), ("cov", cov, -1), ("factor", factor, -2)
-    variables = [Axis(*axis) for axis in axes if labels.has_labels(axis[1])]
-    labels.compare(*variables)
-    names = next(filter(None, map(labels.along, variables)), None) if check else None
+    names = None
+    if not are_numpy((mean, cov, factor)):
+        mean, cov, factor = map(wrappers.materialise, (mean, cov, factor))
+        axes = ("mean", mean, -1), ("cov", cov, -2), ("cov", cov, -1), ("factor", factor, -2)
+        variables = [Axis(*axis) for axis in axes if labels.has_labels(axis[1])]
+        labels.compare(*variables)
+        names = next(filter(None, map(labels.along, variables)), None) if check else None
     shape = scalars.batch_shape(size)
     return _sample(check, mean, cov, factor, n=n, names=names, size=shape, ddof=ddof, rng=rng, start=start)
 

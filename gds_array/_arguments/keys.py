@@ -2,7 +2,8 @@
 
 import math
 import os
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,8 +21,9 @@ _SEEDS = int, np.integer, list, tuple, range, np.ndarray, np.random.SeedSequence
 _KINDS = "None, an integer, a NumPy, torch or CuPy generator, a SeedSequence or a JAX key"
 
 
-class Positions(NamedTuple):
-    """Positions of a key's sequence, laid out in the batch axes `size`."""
+@dataclass
+class Positions:
+    """Positions of a key's sequence, laid out in the batch axes `size`. Never change one."""
 
     key: Key
     start: Start
@@ -49,7 +51,8 @@ class Positions(NamedTuple):
 
     def flat(self) -> "Positions":
         """Return the same positions along one axis."""
-        return self.part(0, math.prod(self.size))
+        assert self.offsets is None
+        return Positions(self.key, self.start, (math.prod(self.size),))
 
 
 def _from_seed(seed: Any) -> Any:
@@ -96,7 +99,8 @@ def key_for(backend: Backend, rng: Any) -> Key:
             f"rng must be an integer while a CUDA graph is captured, got {describe(rng)}, "
             "which would repeat one draw on every replay; draw outside the graph, and copy into its input"
         )
-    if library is None and backend.tracing.traces_host_code:
+    is_traced = backend.tracing.traces_host_code
+    if library is None and is_traced:
         library = backend.library  # Its default generator draws inside the graph, and so afresh on every run.
     if library is None:
         key: Key = Seed(int.from_bytes(os.urandom(8)))
@@ -105,17 +109,13 @@ def key_for(backend: Backend, rng: Any) -> Key:
         generators = registry.generators_of(library)
         key, is_fresh = generators.key(rng, backend), generators.are_stateful
     if is_fresh and isinstance(key, int):  # A number, unlike an array, is a constant to any tracer.
-        _refuse_freezing(backend, rng, key)
+        if is_traced and not backend.tracing.reruns_host_code():
+            raise ArgumentTypeError(
+                f"rng must be None, an integer or a generator of {backend.library} while it traces, "
+                f"got {describe(rng)}, which would repeat one draw on every call"
+            )
+        registry.refuse_replay(rng, key)  # Another library may be tracing the caller.
     return key
-
-
-def _refuse_freezing(backend: Backend, rng: Any, key: int) -> None:
-    if backend.tracing.traces_host_code and not backend.tracing.reruns_host_code():
-        raise ArgumentTypeError(
-            f"rng must be None, an integer or a generator of {backend.library} while it traces, "
-            f"got {describe(rng)}, which would repeat one draw on every call"
-        )
-    registry.refuse_replay(rng, key)  # Another library may be tracing the caller.
 
 
 def positions_for(backend: Backend, rng: Any, start: Any, size: Shape) -> Positions:

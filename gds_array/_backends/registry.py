@@ -74,7 +74,7 @@ LIBRARIES = {
     "cupy": Library("cupy", "ndarray", _CUPY_GENERATORS, "cuda12 or cuda13", _cupy),
     "dask": Library("dask.array", "Array", (), "dask", lambda: (Dask, Generators())),
 }
-_REPLAYING = [library for library in LIBRARIES.values() if library.replays]
+_REPLAYING = {library.module: library for library in LIBRARIES.values() if library.replays}
 # The generators of those among them that are loaded are kept here, since even an import statement is slow.
 _replayers: dict[str, Generators] = {}
 
@@ -162,19 +162,21 @@ def library_of_generator(rng: Any) -> str | None:
 
 def refuse_replay(rng: Any, key: int) -> None:
     """Show a fresh key to each loaded library that can replay code, so that it may refuse it."""
-    for library in _REPLAYING:
-        if library.module not in _replayers:
+    for module in _REPLAYING:
+        if module not in _replayers:
             # A module that another thread is still importing may lack its array type.
-            if not hasattr(sys.modules.get(library.module), library.array_type):
+            if module not in sys.modules or not hasattr(sys.modules[module], _REPLAYING[module].array_type):
                 continue
-            _replayers[library.module] = library.load()[1]
-        _replayers[library.module].refuse_replay(rng, key)
+            _replayers[module] = _REPLAYING[module].load()[1]
+        _replayers[module].refuse_replay(rng, key)
 
 
 def untraced(function: Callable[P, R]) -> Callable[P, R]:
     """Hide a function from torch.compile, which after a graph break follows any Python that runs."""
     # torch exposes this module as an attribute once its compiler is loaded. Loading that takes a second.
-    if "_dynamo" not in getattr(sys.modules.get("torch"), "__dict__", ()):
+    if "torch._dynamo" not in sys.modules or "_dynamo" not in getattr(
+        sys.modules.get("torch"), "__dict__", ()
+    ):
         return function
     return _disabled(function)  # type: ignore[no-any-return]
 

@@ -56,7 +56,8 @@ def _variances(ops: Operations, cov: Array) -> Array:
 
 
 def symmetric(_ops: Operations, cov: Array) -> Array:
-    return cov / 2 + cov.mT / 2
+    half = cov / 2
+    return half + half.mT
 
 
 def gram(ops: Operations, t: Array) -> Array:
@@ -88,14 +89,25 @@ def root(ops: Operations, cov: Array, precision: Precision, differentiable: bool
     A variable with no positive variance is constant. An eigenvalue of the correlations that is negative, or
     that rounding explains, counts as zero. So an indefinite matrix is repaired in each variable's own units.
     """
-    xp, varies = ops.xp, _variances(ops, cov) > 0
-    units = xp.sqrt(xp.where(varies, _variances(ops, cov), 1.0))
+    xp, variances = ops.xp, _variances(ops, cov)
+    varies = variances > 0
+    units = xp.sqrt(xp.where(varies, variances, 1.0))
     correlations = xp.where(varies & varies.mT, cov / units / units.mT, 0.0)
     values, vt = polar.eigh(ops, correlations)
     solver_noise = _SOLVER_NOISE * ops.eps * xp.max(values, axis=-1, keepdims=True)
     roots = xp.sqrt(xp.where(values > precision.spacing * math.sqrt(precision.k) + solver_noise, values, 0.0))
     s = polar.root_from_svd(ops, roots, vt, correlations if differentiable else None)
     return s * xp.where(varies, units, 0.0)
+
+
+def is_plainly_right(ops: Operations, cov: Array, t: Array, share: float) -> Array:
+    """Return whether each entry of T'T is right to within a share of its own variables' units.
+
+    For a small enough share this proves `needs_no_repair`, in a third of the steps.
+    """
+    xp, cov = ops.xp, ops.stop_gradient(cov)
+    deviations = xp.sqrt(xp.abs(_variances(ops, cov)))
+    return xp.abs(gram(ops, t) - cov) <= deviations * share * deviations.mT
 
 
 def needs_no_repair(ops: Operations, cov: Array, t: Array, precision: Precision, rounding: float) -> Array:

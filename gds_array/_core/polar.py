@@ -20,21 +20,20 @@ def svd(ops: Operations, x: Array) -> tuple[Array, Array, Array]:
 
 
 def eigh(ops: Operations, x: Array) -> tuple[Array, Array]:
-    """Return a symmetric matrix's eigenvalues, from the largest down, and its eigenvectors as rows.
+    """Return a symmetric matrix's eigenvalues, in any order, and its eigenvectors as rows.
 
     Derivatives and NaN are treated as in `svd`. An SVD would not do here: where values are close, its two
     sets of vectors differ by far more than rounding.
     """
-    xp = ops.xp
     x, blank = norms.without_nan(ops, ops.stop_gradient(x))
-    values, vectors = ops.solvers.apply(xp.linalg.eigh, x)
-    return xp.flip(values, axis=-1), xp.flip(vectors, axis=-1).mT + blank[..., None, None]
+    values, vectors = ops.solvers.apply(ops.xp.linalg.eigh, x)
+    return values, vectors.mT + blank[..., None, None]
 
 
 def _over_sums(ops: Operations, s: Array) -> Array:
     """Return 1 / (s_i + s_j), or 0 where both vanish and there is no derivative."""
     sums = s[..., :, None] + s[..., None, :]
-    positive = ops.cast(sums > s.shape[-1] * ops.eps * s[..., :1, None])
+    positive = ops.cast(sums > s.shape[-1] * ops.eps * ops.xp.max(s, axis=-1, keepdims=True)[..., None])
     return positive / (sums + (1 - positive))
 
 
@@ -91,11 +90,11 @@ def root_from_svd(ops: Operations, s: Array, vt: Array, square: Array | None) ->
 
     In the basis V the root is diag(s) + D, where (s_i + s_j) D + D D is the change in the square.
     """
-    root = ops.eye(s.shape[-1]) * s[..., None, :]
-    if square is not None:
-        weights = _over_sums(ops, s)
-        d = ops.matmul(ops.matmul(vt, square - ops.stop_gradient(square)), vt.mT) * weights
-        root = root + d - ops.matmul(d, d) * weights
+    if square is None:
+        return ops.matmul(vt.mT * s[..., None, :], vt)
+    weights = _over_sums(ops, s)
+    d = ops.matmul(ops.matmul(vt, square - ops.stop_gradient(square)), vt.mT) * weights
+    root = ops.eye(s.shape[-1]) * s[..., None, :] + d - ops.matmul(d, d) * weights
     return ops.matmul(ops.matmul(vt.mT, root), vt)
 
 

@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 from gds_array._compiler.language import Code, Memory, Scratch, Value, ValueLike, Variable
 
+#: Summing this many terms apart keeps a long sum accurate.
+_GROUP = 16
+
 
 class Matrix(NamedTuple):
     """A view of memory in which entry (i, j) is at index `i * row_step + j * column_step`."""
@@ -37,6 +40,18 @@ class Matrix(NamedTuple):
     @property
     def transposed(self) -> "Matrix":
         return Matrix(self.memory, self.column_step, self.row_step)
+
+
+def long_sum(term: Callable[[Value], Value], count: Value, lanes: int) -> Value:
+    """Return the sum of `term(i)` for i below `count`."""
+    code = count.code
+    total = Variable(code.zeros(lanes))
+    for first in code.range(0, count, _GROUP):
+        part = Variable(code.zeros(lanes))
+        for i in code.range(first, (first + _GROUP).at_most(count)):
+            part.value += term(i)
+        total.value += part.value
+    return total.value
 
 
 def dot(a: Matrix, p: ValueLike, b: Matrix, q: ValueLike, rows: Value) -> Value:

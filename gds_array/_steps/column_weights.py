@@ -56,6 +56,7 @@ def _undone(
     way: Route, backend: Backend, copies: Array, x: Array, turned: Array, own: Rotations, spans: Spans
 ) -> Array:
     """Return the copies of x, given those of its `turned` table, which this overwrites if it can."""
+    undo: Callable[..., Array]
     if way == "matrices":
         undo, by = column_weights.undo_by_matrices, [backend.run(column_weights.undoing_matrices, own, spans)]
     else:

@@ -39,17 +39,19 @@ class Request(NamedTuple):
     #: The variables' labels, for messages.
     labels: Any | None
 
-    def holds(self, ok: Array) -> bool:
-        """Return whether `ok` was read and is all true.
-
-        An unchecked call reads it only in eager mode on a CPU, where that waits for no device.
-        """
+    def may_look(self) -> bool:
+        """Return whether to read a flag. An unchecked call does so only where that waits for no device."""
+        if self.call.check:
+            return True
         backend = self.call.backend
-        # Nor does it read `ok` if a derivative is needed. Checkpointing may run a step once in eager mode and
-        # once under a torch mode, and both runs must save the same tensors.
+        # Nor does it if a derivative is needed. Checkpointing may run a step once in eager mode and once
+        # under a torch mode, and both runs must save the same tensors.
         is_differentiated = any(x is not None and backend.needs_derivative(x) for x in self.call.arrays)
-        may_look = self.call.check or (backend.on_cpu and backend.mode == "eager" and not is_differentiated)
-        return may_look and self.call.holds(ok)
+        return backend.on_cpu and backend.mode == "eager" and not is_differentiated
+
+    def holds(self, ok: Array) -> bool:
+        """Return whether `ok` was read and is all true."""
+        return self.may_look() and self.call.holds(ok)
 
     def resolution(self, backend: Backend, batch: Shape) -> Array:
         """Return `rank.resolution` for these batch axes. Of several means, the least counts."""
@@ -83,29 +85,39 @@ class Request(NamedTuple):
 # From a covariance to a square root.
 
 
-def _first_root(call: Call, cov: Array, *, precision: Precision, rounding: float) -> tuple[Array, Array]:
-    """Return the root in each variable's own units, and whether it needs no repair."""
-    backend, differentiable = call.backend, call.backend.needs_derivative(cov)
-    symmetric = backend.run(covariance.symmetric, cov)
-    t = backend.run(covariance.root, symmetric, precision=precision, differentiable=differentiable)
-    return t, backend.run(covariance.needs_no_repair, cov, t, precision=precision, rounding=rounding)
+def _first_root(backend: Backend, cov: Array, precision: Precision) -> Array:
+    """Return the root in each variable's own units."""
+    symmetric, differentiable = backend.run(covariance.symmetric, cov), backend.needs_derivative(cov)
+    return backend.run(covariance.root, symmetric, precision=precision, differentiable=differentiable)
 
 
-def _sound_root(call: Call, cov: Array, **options: Any) -> Array:
+def _sound_root(call: Call, cov: Array, *, precision: Precision, rounding: float) -> Array:
     """Return `_first_root` in a fused kernel, which throws its results away unless none needs a repair."""
-    t, is_sound = _first_root(call, cov, **options)
-    call.holds(is_sound)  # While a kernel is written, asking adds a test of `is_sound` to the kernel.
+    t = _first_root(call.backend, cov, precision)
+    # While a kernel is written, asking adds the test to the kernel.
+    call.holds(covariance.needs_no_repair(call.backend, cov, t, precision, rounding))
     return t
 
 
 def _square_root(request: Request, wide: Backend, given: Array) -> Array:
     call, xp, k = request.call, wide.xp, int(given.shape[-1])
     precision, rounding = Precision(k, call.spacing("cov")), max(call.tolerance("cov", k), _UNREPAIRED)
-    inner, options = Call(wide, _COV, [given], check=False), {"precision": precision, "rounding": rounding}
-    t = fused.attempt(inner, _COV, _sound_root, options, lambda cov, **_: ("covariance", cov[-1]))
-    if t is not None:
+    if given.ndim > 2:
+        inner, options = (
+            Call(wide, _COV, [given], check=False),
+            {"precision": precision, "rounding": rounding},
+        )
+        t = fused.attempt(inner, _COV, _sound_root, options, lambda cov, **_: ("covariance", cov[-1]))
+        if t is not None:
+            return t
+    t, share = _first_root(wide, given, precision), min(precision.in_own_units(), rounding) / 2
+    if (
+        request.may_look()
+        and wide.is_readable(t)
+        and wide.all_true(wide.run(covariance.is_plainly_right, given, t, share=share))
+    ):
         return t
-    t, is_sound = _first_root(inner, given, precision=precision, rounding=rounding)
+    is_sound = wide.run(covariance.needs_no_repair, given, t, precision=precision, rounding=rounding)
     if request.holds(is_sound):
         return t
     cov, resolution = wide.run(covariance.symmetric, given), request.resolution(wide, given.shape[:-2])

@@ -141,8 +141,7 @@ def fill(
 
 
 def in_buffer(way: Route, backend: Backend, item: Item, positions: Positions) -> Array:
-    shape = item.shape()
-    out = backend.memory.buffer(positions.size + shape)
+    out = backend.memory.buffer(positions.size + item.shape())
     fill(way, backend, item, out, math.prod(positions.size), stream_kernel.source_of(*positions.numbers()))
     return out
 

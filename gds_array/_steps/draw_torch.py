@@ -71,7 +71,7 @@ torch.library.register_fake("gds_array::draw", _fake, lib=_LIBRARY)
 
 
 def items(backend: Backend, item: Item, positions: Positions) -> Array:
-    key, start, size, _ = positions
+    key, start, size = positions.key, positions.start, positions.size
     assert isinstance(start, int)  # Only JAX traces it.
     if isinstance(key, int):
         key = torch.tensor([key // 2**32, key % 2**32], dtype=torch.int64, device="cpu")

@@ -9,19 +9,20 @@ from gds_array._backends.base import Backend
 from gds_array._compiler.targets import Target
 from gds_array._core import unconstrained
 from gds_array._kernels.batched import unconstrained as kernel
+from gds_array._kernels.batched import unconstrained_strips as strips
 from gds_array._steps import gate, tiles, verify
 from gds_array._typing import Array
 
-Route: TypeAlias = Literal["identity", "kernel", "CUDA kernel", "entrywise", "blocked"]
-_KERNELS: tuple[Route, ...] = "kernel", "CUDA kernel"
+Route: TypeAlias = Literal["identity", "kernel", "strips kernel", "CUDA kernel", "entrywise", "blocked"]
 Pass: TypeAlias = Literal["rotation", "gradient"]
 
 
 def route(backend: Backend, target: Target | None, count: int, n: int, which: Pass = "rotation") -> Route:
     if n <= 2 or count == 0:
         return "identity"
-    if gate.is_worth_a_cpu_kernel(backend, target, count) and n <= _tuning.KERNEL_UNCONSTRAINED:
-        return "kernel"
+    if gate.is_worth_a_cpu_kernel(backend, target, count) and n <= _tuning.STRIP_UNCONSTRAINED:
+        fills_lanes = count >= _tuning.LANE_UNCONSTRAINED_COUNT or n <= _tuning.LANE_UNCONSTRAINED_ALWAYS
+        return "kernel" if fills_lanes and n <= _tuning.KERNEL_UNCONSTRAINED else "strips kernel"
     if gate.fits_registers(backend, target, which, n):
         return "CUDA kernel"
     return _portable_route(backend, count, n)
@@ -44,12 +45,17 @@ _TWINS: dict[Route, Callable[[Backend, Array], Array]] = {
         backend.eye(x.shape[-1]) + 0 * x
     ),  # The product gives it x's batch and a gradient.
     "kernel": kernel.rotation,
+    "strips kernel": strips.rotation,
     "CUDA kernel": kernel.rotation,
     "entrywise": lambda backend, x: backend.run(_entrywise, x),
     "blocked": lambda backend, x: backend.run(unconstrained.rotation_blocked, x),
 }
 
-
+_GRADIENT_TWINS = {
+    "kernel": kernel.gradient,
+    "strips kernel": strips.gradient,
+    "CUDA kernel": kernel.gradient,
+}
 _CHECKS: dict[Pass, tuple[Callable[..., Array], Callable[..., Array], int]] = {
     "rotation": (kernel.rotation, unconstrained.rotation_blocked, 1),
     "gradient": (kernel.gradient, unconstrained.gradient, 2),
@@ -79,5 +85,5 @@ def rotation(backend: Backend, x: Array) -> Array:
 @gate.with_fallback
 def gradient(backend: Backend, x: Array, cotangent: Array) -> Array:
     """Return the gradient in x, for n above 2. The portable formula can be differentiated again."""
-    has_kernel = _choose(backend, gate.reading(backend, x, cotangent), x, "gradient") in _KERNELS
-    return (kernel.gradient if has_kernel else unconstrained.gradient)(backend, x, cotangent)
+    way = _choose(backend, gate.reading(backend, x, cotangent), x, "gradient")
+    return _GRADIENT_TWINS.get(way, unconstrained.gradient)(backend, x, cotangent)

@@ -3,7 +3,8 @@
 import functools
 import struct
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,8 @@ def _kernel(emitter: Emitter[...], dtype: str, *fixed: Any) -> Any:
         raise
 
 
-class _Scratch(NamedTuple):
+@dataclass(slots=True)
+class _Scratch:
     owner: object
     address: int
     size: int

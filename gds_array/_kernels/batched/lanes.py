@@ -8,7 +8,7 @@ import math
 from gds_array._backends.base import Backend
 from gds_array._compiler.job import WIDEST_TILE, Job
 from gds_array._compiler.language import Memory, Scratch, Value, ValueLike, Variable
-from gds_array._kernels.matrix import Matrix
+from gds_array._kernels.matrix import Matrix, long_sum
 from gds_array._typing import Shape
 
 
@@ -60,19 +60,27 @@ def normalise(x: Matrix, rows: ValueLike, columns: ValueLike) -> Value:
     return scale
 
 
+def _sum(x: Matrix, rows: Value) -> Value:
+    """Return the sum of the first column. Only a matrix of scalars can be so large that it needs groups."""
+    if not x.memory.lanes:
+        return long_sum(lambda i: x.get(i, 0), rows, 0)
+    total = Variable(rows.code.zeros(x.memory.lanes))
+    for i in rows.code.range(0, rows):
+        total.value += x.get(i, 0)
+    return total.value
+
+
 def _change_columns(out: Matrix, x: Matrix, n: Value, columns: Value, *, lift: bool) -> None:
     """Apply `basis.lift` or `basis.drop` to each column of x, and write the results to `out`."""
     code, size = x.memory.code, n.to(x.memory.code.real)
     edge, inner, skipped = 1.0 / size.sqrt(), 1.0 / (size + size.sqrt()), 0 if lift else 1
     for j in code.range(0, columns):
-        total = Variable(code.zeros(x.memory.lanes))
-        for i in code.range(0, n - 1):
-            total.value += x.get(i + skipped, j)
-        shift = total.value * inner if lift else total.value * inner + x.get(0, j) * edge
+        total = _sum(x.corner(skipped, j), n - 1)
+        shift = total * inner if lift else total * inner + x.get(0, j) * edge
         for i in code.range(0, n - 1):
             out.set(i + 1 - skipped, j, shift - x.get(i + skipped, j))
         if lift:
-            out.set(0, j, total.value * edge)
+            out.set(0, j, total * edge)
 
 
 def extract(x: Matrix, n: Value, spare: Matrix) -> None:

@@ -16,7 +16,7 @@ def _tau(v: Matrix, j: Value, m: Value) -> Value:
     return 2.0 / dot(v.corner(j, 0), j, v.corner(j, 0), j, m - j)
 
 
-def _vectors(v: Matrix, n: Value, spare: Matrix) -> None:
+def vectors(v: Matrix, n: Value, spare: Matrix) -> None:
     """Replace the parameters in `v` by the reflectors' vectors, scaled so that no square overflows.
 
     Vector j is column j, from row j on.
@@ -46,6 +46,15 @@ def _block(x: Matrix, v: Matrix, m: Value) -> None:
                 x.set(i, column, x.get(i, column) - weight * v.get(i, j))
 
 
+def to_matrix(x: Matrix, n: Value, spare: Matrix) -> None:
+    """Replace the block X by I + U (X - I) U'."""
+    for i in n.code.range(0, n - 1):
+        x.set(i, i, x.get(i, i) - 1.0)
+    lanes.spread(x, n, spare)
+    for i in n.code.range(0, n):
+        x.set(i, i, x.get(i, i) + 1.0)
+
+
 def rotations(
     code: Code, first: Value, stop: Value, work: Scratch, *, out: Memory, batch: Memory, n: Value
 ) -> None:
@@ -53,13 +62,9 @@ def rotations(
     (v, x, spare), m = lanes.squares(work, n, 3), n - 1
     for done in code.tiles(first, stop):
         lanes.load(v, batch, n, n, done, stop)
-        _vectors(v, n, spare)
+        vectors(v, n, spare)
         _block(x, v, m)
-        for i in code.range(0, m):
-            x.set(i, i, x.get(i, i) - 1.0)
-        lanes.spread(x, n, spare)
-        for i in code.range(0, n):
-            x.set(i, i, x.get(i, i) + 1.0)
+        to_matrix(x, n, spare)
         lanes.store(x, out, n, n, done, stop)
 
 
@@ -78,7 +83,7 @@ def gradients(
     (v, x, g, s), m = lanes.squares(work, n, 4), n - 1
     for done in code.tiles(first, stop):
         lanes.load(v, batch, n, n, done, stop)
-        _vectors(v, n, s)
+        vectors(v, n, s)
         _block(x, v, m)
         lanes.load(s, cotangent, n, n, done, stop)
         lanes.extract(s, n, g)

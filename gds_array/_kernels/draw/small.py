@@ -81,7 +81,7 @@ def _columns(code: Code, n: Value, space: "Workspace", group: list[Memory], left
         for y in group:
             y[i] = code.constant(0.0)
     for lowest in code.range(0, m, len(group)):
-        first, dots = lowest.at_least(1), []
+        first, dots = lowest.at_least(1), list[Value]()
         # Past the end, the last repeats.
         columns = [lowest, *((lowest + c).at_most(m - 1) for c in range(1, len(group)))]
         for y, column in zip(group, columns, strict=True):

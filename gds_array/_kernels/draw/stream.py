@@ -57,7 +57,7 @@ class Source(NamedTuple):
 
 
 def source_of(key: int = 0, start: int = 0, subkeys: int = 0) -> Source:
-    return Source(integer(key), integer(start), integer(subkeys))
+    return key, start, subkeys  # type: ignore[return-value] # A job takes a plain tuple, which is made sooner.
 
 
 def item_subkeys(source: Source, item: Value, lanes: int = 0) -> Words:

@@ -135,13 +135,13 @@ def _smaller(a: Entry, b: Entry) -> Entry:
     return _where(a < b, a, b)
 
 
-def _sorted(rows: list[list[Entry]]) -> list[list[Entry]]:
-    """Sort rows by their first entries, through exchanges of neighbours, which need no branch."""
-    for sweep in range(len(rows)):
-        for i in range(sweep % 2, len(rows) - 1, 2):
-            pairs, stays = list(zip(rows[i], rows[i + 1], strict=True)), rows[i][0] <= rows[i + 1][0]
-            rows[i : i + 2] = [_where(stays, a, b) for a, b in pairs], [_where(stays, b, a) for a, b in pairs]
-    return rows
+def _sorted(entries: list[Entry]) -> list[Entry]:
+    """Sort through exchanges of neighbours, which need no branch."""
+    for sweep in range(len(entries)):
+        for i in range(sweep % 2, len(entries) - 1, 2):
+            a, b = entries[i : i + 2]
+            entries[i : i + 2] = _where(a <= b, a, b), _where(a <= b, b, a)
+    return entries
 
 
 class Namespace:
@@ -159,9 +159,7 @@ class Namespace:
             diagonal=lambda x: Symbols(np.linalg.diagonal(x.entries)), eigh=self._eigh
         )
 
-    reshape, broadcast_to, squeeze, flip = map(
-        _rearranging, (np.reshape, np.broadcast_to, np.squeeze, np.flip)
-    )
+    reshape, broadcast_to, squeeze = map(_rearranging, (np.reshape, np.broadcast_to, np.squeeze))
     concat, stack = map(_rearranging, (np.concatenate, np.stack))
     sum, all, any = (
         _reducing(_add, initial=0),
@@ -227,7 +225,7 @@ class Namespace:
 
     def sort(self, x: Symbols, axis: int) -> Symbols:
         assert (x.ndim, axis) == (1, -1)
-        return Symbols([entry for (entry,) in _sorted([[entry] for entry in x.entries])])
+        return Symbols(_sorted(list(x.entries)))
 
     def _eigh(self, x: Symbols) -> tuple[Symbols, Symbols]:
         """Decompose x by Jacobi's SVD of a shifted x, which is positive definite with the same vectors."""
@@ -241,6 +239,4 @@ class Namespace:
             v.set(i, j, self.value(i == j))
         jacobi.orthogonalise(w, order, v.get(0, 0) > 0.0, v)
         vectors = Symbols([[v.get(i, j) for j in range(n)] for i in range(n)])
-        values = self.sum(vectors * self.matmul(x, vectors), 0)
-        found = Symbols(_sorted(self.concat([values[:, None], vectors.mT], axis=1).entries.tolist()))
-        return found[:, 0], found[:, 1:].mT
+        return self.sum(vectors * self.matmul(x, vectors), 0), vectors

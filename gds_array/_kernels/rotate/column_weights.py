@@ -13,10 +13,9 @@ from gds_array._compiler.job import Job, array, integer, register_lanes
 from gds_array._compiler.language import Code, Element, Fixed, Memory, Scratch, Value, ValueLike, Variable
 from gds_array._core.column_weights import Spans
 from gds_array._kernels.batched import jacobi
-from gds_array._kernels.matrix import Matrix, dot, fill, product_entry, set_identity
+from gds_array._kernels.matrix import Matrix, dot, fill, long_sum, product_entry, set_identity
 from gds_array._kernels.rotate import weighting
 from gds_array._kernels.rotate.tables import Strided, copy_table, strided
-from gds_array._kernels.rotate.weighting import long_sum
 from gds_array._kernels.shuffles import in_any
 from gds_array._typing import Array
 

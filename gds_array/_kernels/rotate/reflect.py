@@ -14,8 +14,7 @@ from gds_array._compiler.cpu import threads
 from gds_array._compiler.job import WIDEST_TILE, Job, integer
 from gds_array._compiler.language import Code, Memory, Scratch, Value, Variable
 from gds_array._kernels.draw import panels, small, stream
-from gds_array._kernels.matrix import Matrix
-from gds_array._kernels.rotate import weighting
+from gds_array._kernels.matrix import Matrix, long_sum
 from gds_array._kernels.rotate.tables import Layout, Tables, copy_table
 from gds_array._kernels.shuffles import SIDE, in_any
 from gds_array._typing import Array
@@ -27,7 +26,7 @@ _HUGE, _ROOM = 2.0**100, 2.0**28
 
 
 def _sum(y: Memory, m: Value) -> Value:
-    return weighting.long_sum(lambda i: y[i], m, y.lanes)
+    return long_sum(lambda i: y[i], m, y.lanes)
 
 
 def _to_coordinates(y: Memory, n: Value) -> tuple[Value, Value]:

@@ -1,7 +1,6 @@
 """The twins of `turn` and `undo` in `_core.weighting`, which the kernels apply while a strip is in cache."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,22 +8,8 @@ import numpy as np
 from gds_array._backends.base import Backend
 from gds_array._compiler.job import NOTHING, WIDEST_TILE, array, integer, real
 from gds_array._compiler.language import Memory, Real, Value, ValueLike, Variable
+from gds_array._kernels.matrix import long_sum
 from gds_array._typing import Array
-
-#: Summing this many terms apart keeps a long sum accurate.
-_GROUP = 16
-
-
-def long_sum(term: Callable[[Value], Value], count: Value, lanes: int) -> Value:
-    """Return the sum of `term(i)` for i below `count`."""
-    code = count.code
-    total = Variable(code.zeros(lanes))
-    for first in code.range(0, count, _GROUP):
-        part = Variable(code.zeros(lanes))
-        for i in code.range(first, (first + _GROUP).at_most(count)):
-            part.value += term(i)
-        total.value += part.value
-    return total.value
 
 
 class Weights(NamedTuple):
