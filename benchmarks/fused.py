@@ -118,7 +118,7 @@ def rows(args):
             "sizes": "{} to {}".format(*sizes),
             "fewest items": f"{count:,}",
             "least speed-up (×)": min(speed_up(args, kind, size, count, dtype) for size, dtype in corners),
-            "first call over a first matrix's (×)": harness.Repeated(ratios),
+            "first call ÷ a first draw": harness.Repeated(ratios),
         }
 
 

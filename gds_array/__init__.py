@@ -21,7 +21,7 @@ from gds_array._api.unconstrained import from_unconstrained
 from gds_array._api.yang_baxter import kron_conjugate, scaled_swap, yang_baxter, yang_baxter_error
 from gds_array._steps.gate import use_kernels
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Errors",

@@ -50,17 +50,17 @@ def ones_basis(
         >>> gds.ones_basis(4)[:, 0]
         array([0.5, 0.5, 0.5, 0.5])
 
-    It is the paper's -H, where H reflects along `e + sqrt(n) e_1`. Wherever `basis` is
-    left out, this one is applied in O(n^2) without being formed.
+    It is the paper's -H, where H reflects along `e + sqrt(n) e_1`. Wherever `basis` is left out, this one is
+    applied in O(n^2) without being formed.
 
     Args:
         n: The order, 1 or more.
-        xp: The array module; NumPy if None.
-        dtype: A floating dtype; the library's default if None.
+        xp: The array library of the result, such as `torch` or `jax.numpy`. It is NumPy by default.
+        dtype: A floating dtype. With None it is the library's default.
         device: A device of that library.
 
     Returns:
-        Shape `(n, n)`.
+        An array of shape `(n, n)`.
     """
     n, backend = scalars.integer("n", n, 1), target.backend_for(xp, dtype, device)
     remedy = "leave out basis=, which applies it without forming it"
@@ -72,15 +72,17 @@ def ones_basis_from(x: HostData, *, check: bool = ...) -> NumPyArray: ...
 @overload
 def ones_basis_from(x: ArrayOf[A], *, check: bool = ...) -> A: ...
 def ones_basis_from(x: Data, *, check: bool = True) -> Array:
-    """Turn any square matrix into a ones basis by Householder QR (Algorithm 2).
+    """Turn any square matrix into an orthogonal one with a constant first column.
+
+    This is Algorithm 2 of the paper, which takes a QR factorisation.
 
     Examples:
         >>> gds.ones_basis_from(np.eye(4))[:, 0].round(12)
         array([0.5, 0.5, 0.5, 0.5])
 
     Args:
-        x: Shape `(..., n, n)`, of any rank and scale. Its first column is replaced.
-        check: Whether to check values.
+        x: An array of shape `(..., n, n)`, of any rank and scale. Its first column is replaced.
+        check: Whether to raise an error for invalid values, such as NaN. Shapes are always checked.
 
     Returns:
         Orthogonal matrices of the same shape, with first column `1 / sqrt(n)`.
@@ -100,7 +102,7 @@ def from_block(x: HostData, *, basis: HostData | None = ..., check: bool = ...) 
 @overload
 def from_block(x: ArrayOf[A] | Plain, *, basis: ArrayOf[A] | Plain | None = ..., check: bool = ...) -> A: ...
 def from_block(x: Data, *, basis: Data | None = None, check: bool = True) -> Array:
-    """Build the g.d.s. matrix `Q diag(1, X) Q'` (Algorithm 3 when X is orthogonal).
+    """Build the matrix `Q diag(1, X) Q'` from any block X. Its rows and columns all sum to one.
 
     Examples:
         >>> gds.from_block([[-1]]).round(12) + 0
@@ -108,12 +110,14 @@ def from_block(x: Data, *, basis: Data | None = None, check: bool = True) -> Arr
                [1., 0.]])
 
     Args:
-        x: Any blocks, of shape `(..., n - 1, n - 1)`.
-        basis: Ones bases Q of shape `(..., n, n)`; by default `ones_basis(n)`.
-        check: Whether to check values.
+        x: The blocks X. For orthogonal ones this is Algorithm 3 of the paper. Their shape is
+            `(..., n - 1, n - 1)`.
+        basis: The ones basis Q, an orthogonal matrix with first column `1 / sqrt(n)`. Its shape is
+            `(..., n, n)`, and it is `ones_basis(n)` by default.
+        check: Whether to raise an error for invalid values, such as NaN. Shapes are always checked.
 
     Returns:
-        Shape `(..., n, n)`, orthogonal exactly where `x` is.
+        An array of shape `(..., n, n)`, orthogonal exactly where `x` is.
     """
     return _from_block(check, x, basis)
 
@@ -135,7 +139,7 @@ def to_block(a: HostData, *, basis: HostData | None = ..., check: bool = ...) ->
 @overload
 def to_block(a: ArrayOf[A] | Plain, *, basis: ArrayOf[A] | Plain | None = ..., check: bool = ...) -> A: ...
 def to_block(a: Data, *, basis: Data | None = None, check: bool = True) -> Array:
-    """Recover the block X of a g.d.s. matrix `Q diag(1, X) Q'`.
+    """Recover the block X of a matrix `Q diag(1, X) Q'`, whose rows and columns sum to one.
 
     Examples:
         >>> gds.to_block(gds.from_block([[1, 2], [3, 4]])).round(12)
@@ -143,12 +147,13 @@ def to_block(a: Data, *, basis: Data | None = None, check: bool = True) -> Array
                [3., 4.]])
 
     Args:
-        a: Shape `(..., n, n)`, with rows and columns that sum to one.
-        basis: Ones bases Q of shape `(..., n, n)`; by default `ones_basis(n)`.
-        check: Whether to check values.
+        a: An array of shape `(..., n, n)`, with rows and columns that sum to one.
+        basis: The ones basis Q, an orthogonal matrix with first column `1 / sqrt(n)`. Its shape is
+            `(..., n, n)`, and it is `ones_basis(n)` by default.
+        check: Whether to raise an error for invalid values, such as NaN. Shapes are always checked.
 
     Returns:
-        Shape `(..., n - 1, n - 1)`.
+        An array of shape `(..., n - 1, n - 1)`.
     """
     if basis is not None:
         a, basis = wrappers.materialise(a), wrappers.materialise(basis)

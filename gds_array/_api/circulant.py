@@ -66,23 +66,24 @@ def rotate_circulant(
         >>> np.allclose(gds.rotate_circulant(y, rng=1, inverse=True), x)
         True
 
-    This applies a uniform circulant orthogonal g.d.s. matrix, one for all other axes, in O(n log n) at
-    any length n. It gives each frequency a random phase, and so makes the usual surrogate time series.
-    The matrix depends on the seed, the position and n alone.
+    Each frequency is shifted by a random phase, alike in all the series, which makes the usual surrogate time
+    series. That is a product with a uniform circulant orthogonal matrix whose rows and columns sum to one. It
+    takes O(n log n) at any length n. The matrix depends on the seed, the position and n alone.
 
     Args:
         x: The data: an array, a list, a DataFrame, or xarray's DataArray or Dataset.
-        size: Leading axes of independent copies.
-        axis: The axis of length n: time, or channels. It is the first by default. For xarray, give the
-            name of a dimension, and the result is of the same kind, as for `rotate`.
+        size: The number of independent copies, or a shape of them. They form the result's leading axes.
+        axis: The axis of length n: time, or channels. It is the first by default. For xarray, give the name
+            of a dimension, and the result is of the same kind, as for `rotate`.
         rng: The source of randomness, as for `random_orthogonal`.
-        start: The position of the first copy in the sequence.
-        inverse: Whether to undo the rotation of this seed and position. `rng` must then repeat, as an
-            integer or a JAX key does.
-        check: Whether to check values. Unchecked, a NaN spoils its own series and no other.
+        start: The position of the first copy in the seed's sequence, so that copies can be made in parts.
+        inverse: Whether to undo the rotation of this seed and position. `rng` must then repeat, as an integer
+            or a JAX key does.
+        check: Whether to raise an error for invalid values, such as NaN. If not, a NaN spoils its own series
+            and no other.
 
     Returns:
-        Shape `(*size, *x.shape)`, in the dtype of `x`.
+        An array of shape `(*size, *x.shape)`, in the dtype of `x`.
     """
     if not isinstance(inverse, (bool, np.bool_)):
         raise ArgumentTypeError(f"inverse must be True or False, got {inverse!r}")

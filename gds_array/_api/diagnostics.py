@@ -13,7 +13,7 @@ from gds_array._typing import A, A_co, Array, ArrayOf, Data, HostData, NumPyArra
 
 
 class Errors(NamedTuple, Generic[A_co]):
-    """What `errors` returns: the paper's three statistics, with one value for each matrix.
+    """The result of `errors`, with one value for each matrix A. Here e is the vector of ones.
 
     Examples:
         >>> isinstance(gds.errors(np.eye(2)), gds.Errors)
@@ -35,19 +35,19 @@ def errors(a: HostData) -> Errors[NumPyArray]: ...
 @overload
 def errors(a: ArrayOf[A]) -> Errors[A]: ...
 def errors(a: Data) -> Errors[Array]:
-    """Measure the paper's three errors for each matrix.
+    """Measure how far each matrix is from being orthogonal, and from having row and column sums of one.
 
     Examples:
         >>> gds.errors([[1.0, 0.0], [0.0, 2.0]]).orthogonality.item()
         3.0
 
     Args:
-        a: Shape `(..., n, n)`.
+        a: An array of shape `(..., n, n)`.
 
     Returns:
-        A named tuple of arrays of shape `(...)`: `orthogonality` is the spectral norm of
-            `I - A'A`, `rows` the 2-norm of `Ae - e` and `columns` that of `A'e - e`. All
-            are NaN for a matrix that holds NaN or infinity.
+        A named tuple of arrays of shape `(...)`: `orthogonality` is the spectral norm of `I - A'A`, `rows`
+            the 2-norm of `Ae - e` and `columns` that of `A'e - e`. All are NaN for a matrix that holds NaN or
+            infinity.
     """
     return Errors(*_errors(UNCHECKED, a))
 
@@ -84,9 +84,9 @@ def is_gds(a: Data, *, atol: float | None = None) -> Array:
         array([ True, False])
 
     Args:
-        a: Shape `(..., n, n)`.
-        atol: The bound on the `rows` and `columns` of `errors`. The default follows the
-            dtype and n, and grows with entries larger than an orthogonal matrix has.
+        a: An array of shape `(..., n, n)`.
+        atol: The bound on the `rows` and `columns` of `errors`. The default follows the dtype and n, and
+            grows with entries larger than an orthogonal matrix has.
 
     Returns:
         Booleans of shape `(...)`.
@@ -114,7 +114,7 @@ def is_orthogonal_gds(a: Data, *, atol: float | None = None) -> Array:
         array([ True, False])
 
     Args:
-        a: Shape `(..., n, n)`.
+        a: An array of shape `(..., n, n)`.
         atol: The bound on all three `errors`. The default follows the dtype and n.
 
     Returns:

@@ -36,7 +36,7 @@ def regular_hadamard(
 def regular_hadamard(
     n: Integer, *, xp: ModuleType | None = None, dtype: DType | None = None, device: Device | None = None
 ) -> Array:
-    """Form the symmetric orthogonal g.d.s. matrix whose entries all have one size.
+    """Form a symmetric orthogonal matrix with entries `±1 / sqrt(n)`, whose rows and columns sum to one.
 
     Examples:
         >>> gds.regular_hadamard(4)
@@ -45,17 +45,17 @@ def regular_hadamard(
                [ 0.5, -0.5,  0.5,  0.5],
                [-0.5,  0.5,  0.5,  0.5]])
 
-    Larger ones are Kronecker powers of this. They are the matrices of ConvRot checkpoints.
+    Larger ones are Kronecker powers of this. Models that were quantised by ConvRot use the same matrices.
     `regular_hadamard_transform` applies one without forming it.
 
     Args:
         n: The order, a power of 4.
-        xp: The array library; NumPy by default.
-        dtype: A floating dtype; the library's default if None.
+        xp: The array library of the result, such as `torch` or `jax.numpy`. It is NumPy by default.
+        dtype: A floating dtype. With None it is the library's default.
         device: A device of that library.
 
     Returns:
-        Shape `(n, n)`.
+        An array of shape `(n, n)`.
     """
     n, backend = scalars.integer("n", n, 1), target.backend_for(xp, dtype, device)
     _require_power("n", n)
@@ -74,23 +74,23 @@ def regular_hadamard_transform(
 def regular_hadamard_transform(
     x: Data, group_size: Integer | None = None, *, axis: Integer = -1, check: bool = True
 ) -> Array:
-    """Apply `regular_hadamard` to each run of entries along an axis, without forming it.
+    """Apply `regular_hadamard` to each group of neighbouring entries along an axis, without forming it.
 
     Examples:
         >>> gds.regular_hadamard_transform([8, 0, 0, 0, 1, 1, 1, 1], 4)
         array([ 4.,  4.,  4., -4.,  1.,  1.,  1.,  1.])
 
-    An outlier spreads evenly over its group, whose sum and length stay as they are. The transform is
-    its own inverse, and commutes with LayerNorm's normalisation.
+    An outlier spreads evenly over its group, whose sum and length stay as they are. The transform is its own
+    inverse, and commutes with LayerNorm's normalisation.
 
     Args:
         x: The data.
         group_size: A power of 4 that divides the axis; None for the whole axis.
         axis: The axis of the channels. It is the last by default.
-        check: Whether to check values.
+        check: Whether to raise an error for invalid values, such as NaN. Shapes are always checked.
 
     Returns:
-        The shape and dtype of `x`.
+        An array with the shape and dtype of `x`.
     """
     return _transform(check, x, group_size=group_size, axis=axis)
 

@@ -46,16 +46,16 @@ def qr(x: Data, *, check: bool = True) -> QR[Array]:
         array([[-5. , -2.2],
                [ 0. ,  0.4]])
 
-    Large batches of small matrices are worked across the batch, with no solver call. Where a GPU's
-    solver serves instead, the signs are that one's.
+    Large batches of small matrices are worked across the batch, with no solver call. Where a GPU's solver
+    serves instead, the signs are that one's.
 
     Args:
-        x: Shape `(..., m, n)`, of any rank and scale.
-        check: Whether to check values.
+        x: An array of shape `(..., m, n)`, of any rank and scale.
+        check: Whether to raise an error for invalid values, such as NaN. Shapes are always checked.
 
     Returns:
-        A named tuple: `Q` of shape `(..., m, k)` with orthonormal columns, and upper
-            triangular `R` of shape `(..., k, n)`, where k is the smaller of m and n.
+        A named tuple: `Q` of shape `(..., m, k)` with orthonormal columns, and upper triangular `R` of shape
+            `(..., k, n)`, where k is the smaller of m and n.
     """
     return QR(*_qr(check, x))
 
@@ -81,12 +81,12 @@ def kron(a: Data, b: Data, *, check: bool = True) -> Array:
     Unlike `numpy.kron`, this broadcasts the batch axes instead of multiplying them.
 
     Args:
-        a: Shape `(..., m, n)`.
-        b: Shape `(..., p, q)`.
-        check: Whether to check values.
+        a: An array of shape `(..., m, n)`.
+        b: An array of shape `(..., p, q)`.
+        check: Whether to raise an error for invalid values, such as NaN. Shapes are always checked.
 
     Returns:
-        Shape `(..., m * p, n * q)`.
+        An array of shape `(..., m * p, n * q)`.
     """
     return _kron(check, a, b)
 
@@ -112,10 +112,10 @@ def block_diag(*blocks: Data, check: bool = True) -> Array:
 
     Args:
         *blocks: One or more arrays of shape `(..., m_i, n_i)`.
-        check: Whether to check values.
+        check: Whether to raise an error for invalid values, such as NaN. Shapes are always checked.
 
     Returns:
-        Shape `(..., sum of m_i, sum of n_i)`.
+        An array of shape `(..., sum of m_i, sum of n_i)`.
     """
     if not blocks:
         raise ValueError("blocks must hold at least one matrix, got none")
@@ -152,14 +152,14 @@ def kron_apply(factors: Sequence[Data], x: Data, *, axis: Integer = -1, check: b
     For square factors, an entry costs the sum of their orders, and not their product.
 
     Args:
-        factors: A list of matrices, square or not, of shapes `(..., m_i, n_i)`. Any batch axes
-            broadcast with the other axes of `x`.
+        factors: A list of matrices, square or not, of shapes `(..., m_i, n_i)`. Any batch axes broadcast with
+            the other axes of `x`.
         x: The data, whose axis has the product of the n_i as its length.
         axis: That axis.
-        check: Whether to check values.
+        check: Whether to raise an error for invalid values, such as NaN. Shapes are always checked.
 
     Returns:
-        The shape of `x`, with the product of the m_i along the axis.
+        An array with the shape of `x`, with the product of the m_i along the axis.
     """
     if not isinstance(factors, (list, tuple)):
         raise ArgumentTypeError(f"factors must be a list of matrices, got {type(factors).__name__}")

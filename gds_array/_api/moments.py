@@ -76,27 +76,29 @@ def sample_with_moments(
         >>> np.allclose(x.mean(0), [10, 0]), np.allclose(np.cov(x.T), [[4, 1], [1, 1]])
         (True, True)
 
-    The sample is uniform among all such, which is the law of `rotate`. This is R's
-    `mvrnorm(empirical=TRUE)`, and the second-order exact sampling that starts an ensemble filter.
+    The sample is uniform among all such, as a result of `rotate` is. This is R's `mvrnorm(empirical=TRUE)`,
+    and the second-order exact sampling that starts an ensemble filter.
 
     Args:
         n: The number of rows, which must exceed the covariance's rank.
-        mean: Shape `(..., k)`.
-        cov: Shape `(..., k, k)`, symmetric and positive semi-definite. It may be singular, and its
-            variables may have any units. Asymmetry and negative eigenvalues that rounding explains are
+        mean: An array of shape `(..., k)`.
+        cov: An array of shape `(..., k, k)`, symmetric and positive semi-definite. It may be singular, and
+            its variables may have any units. Asymmetry and negative eigenvalues that rounding explains are
             taken out.
-        factor: Shape `(..., k, r)`, in place of `cov = factor @ factor.T`, which is then never formed.
-        size: Leading axes of independent samples.
+        factor: An array of shape `(..., k, r)`, in place of `cov = factor @ factor.T`, which is then never
+            formed.
+        size: The number of independent samples, or a shape of them. They form the result's leading axes.
         ddof: The sample covariance is that with the divisor `n - ddof`.
         rng: The source of randomness, as for `random_orthogonal`.
         start: The position of the first sample in the sequence.
-        check: Whether to check values. Unchecked, a variable with NaN in `mean`, or in its row of `cov` or
-            `factor`, is NaN in the sample, and the others are as without it. A rank above n - 1 then
-            loses variance with no error.
+        check: Whether to raise an error for invalid values, such as NaN. If not, a variable with NaN in
+            `mean`, or in its row of `cov` or `factor`, is NaN in the sample, and the others are as without
+            it. A rank above n - 1 then loses variance with no error.
 
     Returns:
-        Shape `(*size, ..., n, k)`. The sample at flat index i of the leading axes uses position `start + i`.
-        It is rounded to its dtype, so a spread of only a few floats beside its mean needs a wider one.
+        An array of shape `(*size, ..., n, k)`. The sample at flat index i of the leading axes uses position
+            `start + i`. It is rounded to its dtype, so a spread of only a few floats beside its mean needs a
+            wider one.
 
     Warns:
         UserWarning: If the sample misses a variance or a covariance by more than rounding, in the units of

@@ -22,11 +22,11 @@ def nearest_gds(a: Data, *, check: bool = True) -> Array:
                [0.25, 0.75]])
 
     Args:
-        a: Shape `(..., n, n)`.
-        check: Whether to check values.
+        a: An array of shape `(..., n, n)`.
+        check: Whether to raise an error for invalid values, such as NaN. Shapes are always checked.
 
     Returns:
-        The same shape.
+        An array of the same shape.
     """
     return _nearest_gds(check, a)
 
@@ -41,22 +41,22 @@ def nearest_orthogonal(a: HostData, *, check: bool = ...) -> NumPyArray: ...
 @overload
 def nearest_orthogonal(a: ArrayOf[A], *, check: bool = ...) -> A: ...
 def nearest_orthogonal(a: Data, *, check: bool = True) -> Array:
-    """Find the closest orthogonal g.d.s. matrix in the Frobenius norm.
+    """Find the closest orthogonal matrix, in the Frobenius norm, whose rows and columns sum to one.
 
     Examples:
         >>> rounded = gds.random_orthogonal(5, rng=0).round(2)
         >>> bool(gds.is_orthogonal_gds(gds.nearest_orthogonal(rounded)))
         True
 
-    If the block of `a` is singular, several matrices are equally close. One of them is
-    returned, and libraries may differ in which.
+    If the block of `a`, in the sense of `to_block`, is singular, several matrices are equally close. One of
+    them is returned, and libraries may differ in which.
 
     Args:
-        a: Shape `(..., n, n)`.
-        check: Whether to check values.
+        a: An array of shape `(..., n, n)`.
+        check: Whether to raise an error for invalid values, such as NaN. Shapes are always checked.
 
     Returns:
-        The same shape.
+        An array of the same shape.
     """
     return _nearest_orthogonal(check, a)
 

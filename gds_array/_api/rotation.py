@@ -77,9 +77,9 @@ def rotate(
         >>> np.allclose(y.mean(0), x.mean(0)), np.allclose(np.cov(y.T), np.cov(x.T))
         (True, True)
 
-    The rows are mixed with each other, and every column is mixed in the same way. The result has the law of
-    `A @ x` for a uniform orthogonal g.d.s. matrix A. To turn several tables by one rotation, put them side by
-    side in one call, or pass them as a Dataset.
+    The rows are mixed with each other, and every column is mixed in the same way. The result is distributed
+    as `A @ x`, where A is uniform among orthogonal matrices whose rows and columns sum to one. To turn
+    several tables by one rotation, put them side by side in one call, or pass them as a Dataset.
 
     A table of n rows and k columns is *tall* if n is above 32 and at least 4 k, after subtracting the columns
     of `keep` from n. It then costs O(n k^2), and no matrix is formed. Any other table costs O(n^2 k). If it
@@ -90,14 +90,15 @@ def rotate(
         size: The number of independent copies, or a shape of them. They form the result's leading axes.
         axis: The axis of length n that is mixed: members, observations or rows. It is the first by default.
             For xarray, give the name of a dimension. All variables that have it are then turned as one table.
-        keep: Covariates, of shape `(n,)` or `(n, p)`. Each copy has the same least-squares fit on them
-            as `x`. They may include an intercept or redundant columns, and have any offsets and scales.
-        weights: Positive precision weights: an entry's variance is in proportion to one over its weight.
-            Of shape `(n,)`, they serve all columns, and the weighted means, covariance and fit on `keep`
-            stay. Of the shape of `x`, each column keeps its own weighted mean, variance and fit.
+        keep: Covariates, of shape `(n,)` or `(n, p)`. Each copy has the same least-squares fit on them as
+            `x`. They may include an intercept or redundant columns, and have any offsets and scales.
+        weights: Positive precision weights: an entry's variance is in proportion to one over its weight. Of
+            shape `(n,)`, they serve all columns, and the weighted means, covariance and fit on `keep` stay.
+            Of the shape of `x`, each column keeps its own weighted mean, variance and fit.
         rng: The source of randomness, as for `random_orthogonal`.
         start: The position of the first copy in the sequence, so that copies can be made in parts.
-        check: Whether to check values. Unchecked, a NaN in `x` spoils its own column and no other.
+        check: Whether to raise an error for invalid values, such as NaN. If not, a NaN in `x` spoils its own
+            column and no other.
 
     Returns:
         An array of shape `(*size, *x.shape)`, in the dtype of `x`. If `axis` is a name, the result is of the

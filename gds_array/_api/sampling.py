@@ -87,24 +87,23 @@ def random_orthogonal(
         >>> np.allclose(a[300:], gds.random_orthogonal(4, 700, rng=0, start=300))
         True
 
-    A seed names one sequence of matrices, the same up to rounding on every backend,
-    device and dtype, and in every release.
+    A seed names one sequence of matrices, the same up to rounding on every backend, device and dtype, and in
+    every release.
 
     Args:
-        n: The order, from 1 to 65,536.
-        size: The batch axes; None gives one matrix.
-        rng: None for fresh entropy, an integer, anything `numpy.random.default_rng`
-            takes, a `RandomState`, a torch or CuPy generator, or a JAX key. A stateful
-            generator advances.
+        n: The number of rows and of columns, from 1 to 65,536.
+        size: The number of matrices, or a shape of them. None gives one matrix, with no leading axis.
+        rng: None for fresh entropy, an integer, anything `numpy.random.default_rng` takes, a `RandomState`, a
+            torch or CuPy generator, or a JAX key. A stateful generator advances.
         det: 1 or -1 to fix the determinant. By default both are equally likely.
-        max_angle: Draw small rotations instead, for an angle in [0, pi]. Each turns
-            `(n - 1) // 2` uniformly oriented perpendicular planes by independent
-            angles uniform on [0, max_angle], so no vector turns further than that.
-        start: The position of the first matrix in the sequence. Positions end at 2**64.
-            JAX may trace it, so that a `scan` can walk one sequence.
-        xp: `numpy`, `torch`, `jax.numpy`, `cupy`, `dask.array` or any standard
-            namespace. By default it follows `rng`, else NumPy.
-        dtype: A floating dtype; the library's default if None.
+        max_angle: Draw small rotations instead, for an angle in [0, pi]. Each turns `(n - 1) // 2` uniformly
+            oriented perpendicular planes by independent angles uniform on [0, max_angle], so no vector turns
+            further than that.
+        start: The position of the first matrix in the sequence. Positions end at 2**64. JAX may trace it, so
+            that a `scan` can walk one sequence.
+        xp: `numpy`, `torch`, `jax.numpy`, `cupy`, `dask.array` or any standard namespace. By default it
+            follows `rng`, else NumPy.
+        dtype: A floating dtype. With None it is the library's default.
         device: A device of that library, or a JAX `Sharding`.
 
     Returns:

@@ -1,4 +1,4 @@
-"""Orthogonal g.d.s. matrices with prescribed eigenvalues (Algorithm 4)."""
+"""Orthogonal g.d.s. matrices with prescribed eigenvalues (Algorithm 4 of the paper)."""
 
 from typing import overload
 
@@ -38,7 +38,7 @@ def from_angles(
     basis: Data | None = None,
     check: bool = True,
 ) -> Array:
-    """Build a matrix with eigenvalues 1, -1 and `exp(±i angles)` (Algorithm 4).
+    """Build an orthogonal matrix with row and column sums of one, from the angles of its eigenvalues.
 
     Examples:
         >>> gds.from_angles([2 * np.pi / 3]).round(12) + 0
@@ -46,18 +46,19 @@ def from_angles(
                [0., 0., 1.],
                [1., 0., 0.]])
 
-    In the basis, the matrix is block diagonal: the ones, the minus ones, and then
-    `[[cos, sin], [-sin, cos]]` for each angle.
+    Its eigenvalues are 1, -1 and `exp(±i angles)`, as in Algorithm 4 of the paper. In the basis, the matrix
+    is block diagonal: the ones, the minus ones, and then `[[cos, sin], [-sin, cos]]` for each angle.
 
     Args:
         angles: Radians, of shape `(..., m)`; m may be 0.
         plus_ones: How many further eigenvalues are 1: at least one, for the vector of ones.
         minus_ones: How many further eigenvalues are -1.
-        basis: Ones bases of shape `(..., n, n)`; by default `ones_basis(n)`.
-        check: Whether to check values.
+        basis: The ones basis, an orthogonal matrix with first column `1 / sqrt(n)`. Its shape is
+            `(..., n, n)`, and it is `ones_basis(n)` by default.
+        check: Whether to raise an error for invalid values, such as NaN. Shapes are always checked.
 
     Returns:
-        Shape `(..., n, n)`, where `n = plus_ones + minus_ones + 2 * m`.
+        An array of shape `(..., n, n)`, where `n = plus_ones + minus_ones + 2 * m`.
     """
     plus_ones = scalars.integer("plus_ones", plus_ones, 1)
     minus_ones = scalars.integer("minus_ones", minus_ones, 0)
@@ -88,21 +89,22 @@ def from_eigenvalues(
     eigenvalues: ArrayOf[A] | Plain, *, basis: ArrayOf[A] | Plain | None = ..., check: bool = ...
 ) -> A: ...
 def from_eigenvalues(eigenvalues: Data, *, basis: Data | None = None, check: bool = True) -> Array:
-    """Build a matrix with a whole given spectrum, as `eigvals` returns it.
+    """Build an orthogonal matrix with row and column sums of one, from all of its eigenvalues.
 
     Examples:
         >>> a = gds.from_eigenvalues([1j, -1, 1, -1j])
         >>> np.allclose(a, gds.from_angles([np.pi / 2], minus_ones=1))
         True
 
-    The result is that of `from_angles` with the angles in ascending order, so it does not
-    depend on the order given. Values within rounding of 1 or -1 count as exactly that.
+    The result is that of `from_angles` with the angles in ascending order, so it does not depend on the order
+    given. Values within rounding of 1 or -1 count as exactly that.
 
     Args:
-        eigenvalues: Real or complex, of shape `(..., n)`. They must lie on the unit
-            circle, include 1, and come with their conjugates.
-        basis: Ones bases of shape `(..., n, n)`; by default `ones_basis(n)`.
-        check: Whether to check values.
+        eigenvalues: Real or complex, of shape `(..., n)`. They must lie on the unit circle, include 1, and
+            come with their conjugates.
+        basis: The ones basis, an orthogonal matrix with first column `1 / sqrt(n)`. Its shape is
+            `(..., n, n)`, and it is `ones_basis(n)` by default.
+        check: Whether to raise an error for invalid values, such as NaN. Shapes are always checked.
 
     Returns:
         Real matrices of shape `(..., n, n)`.

@@ -16,7 +16,7 @@ def symmetric_3x3(
 @overload
 def symmetric_3x3(z: ArrayOf[A], *, root: Literal["larger", "smaller"] = ..., check: bool = ...) -> A: ...
 def symmetric_3x3(z: Data, *, root: Literal["larger", "smaller"] = "larger", check: bool = True) -> Array:
-    """Build the symmetric orthogonal g.d.s. matrix `[[x, y, z], [y, z, x], [z, x, y]]`.
+    """Build the orthogonal matrix `[[x, y, z], [y, z, x], [z, x, y]]` with `x + y + z = 1`, for a given z.
 
     Examples:
         >>> (3 * gds.symmetric_3x3(2 / 3)).round(12)
@@ -25,13 +25,13 @@ def symmetric_3x3(z: Data, *, root: Literal["larger", "smaller"] = "larger", che
                [ 2.,  2., -1.]])
 
     Args:
-        z: Shape `(...)`, in [-1/3, 1].
-        root: Which root of the quadratic is x. "larger" is Algorithm 1; "smaller" gives
-            the matrix of Algorithm 1a, without its cancellation.
-        check: Whether to check values.
+        z: An array of shape `(...)`, in [-1/3, 1].
+        root: x and y are the roots of a quadratic, and this says which is x. "larger" is Algorithm 1 of the
+            paper, and "smaller" gives the matrix of Algorithm 1a, without its cancellation.
+        check: Whether to raise an error for invalid values, such as NaN. Shapes are always checked.
 
     Returns:
-        Shape `(..., 3, 3)`.
+        An array of shape `(..., 3, 3)`.
     """
     if not isinstance(root, str) or root not in ("larger", "smaller"):
         raise ValueError(f"root must be 'larger' or 'smaller', got {root!r}")
@@ -49,15 +49,15 @@ def symmetric_3x3_unstable(z: Data, *, check: bool = True) -> Array:
         >>> bool(gds.errors(gds.symmetric_3x3_unstable(1e-14)).orthogonality > 1e-4)
         True
 
-    It loses all accuracy as z nears 0, and is not finite once 1 - z rounds to 1. For
-    anything else use `symmetric_3x3(z, root="smaller")`.
+    It loses all accuracy as z nears 0, and is not finite once 1 - z rounds to 1. For anything else use
+    `symmetric_3x3(z, root="smaller")`.
 
     Args:
-        z: Shape `(...)`, in [-1/3, 1].
-        check: Whether to check values.
+        z: An array of shape `(...)`, in [-1/3, 1].
+        check: Whether to raise an error for invalid values, such as NaN. Shapes are always checked.
 
     Returns:
-        Shape `(..., 3, 3)`.
+        An array of shape `(..., 3, 3)`.
     """
     return _symmetric_3x3(check, z, method="unstable")
 

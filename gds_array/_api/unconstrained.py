@@ -14,7 +14,7 @@ def from_unconstrained(x: HostData, *, check: bool = ...) -> NumPyArray: ...
 @overload
 def from_unconstrained(x: ArrayOf[A], *, check: bool = ...) -> A: ...
 def from_unconstrained(x: Data, *, check: bool = True) -> Array:
-    """Map any square matrices smoothly to orthogonal g.d.s. matrices of determinant 1.
+    """Map any square matrix smoothly to an orthogonal one with row and column sums of one, for training.
 
     Examples:
         >>> gds.from_unconstrained(np.zeros((3, 3)))
@@ -24,19 +24,19 @@ def from_unconstrained(x: Data, *, check: bool = True) -> Array:
         >>> bool(gds.is_orthogonal_gds(gds.from_unconstrained(1e6 * np.tri(4, dtype=np.float32))))
         True
 
-    The result is a product of reflectors, so it is orthogonal to rounding at any scale.
-    It depends on `x - x'` alone. Near zero it is I plus `x - x'` with row and column
-    means removed, so all `(n - 1) * (n - 2) / 2` directions can be learned.
+    The result is a product of reflectors, so it is orthogonal to rounding at any scale. It depends on
+    `x - x'` alone. Near zero it is I plus `x - x'` with row and column means removed, so all
+    `(n - 1) * (n - 2) / 2` directions can be learned.
 
-    It reaches no reflection, and it only approaches a null set of rotations, such as the
-    half-turn at n = 3, as x grows. For n up to 2 it is always the identity.
+    Its determinant is always 1. A set of such matrices of measure zero, such as the half-turn at n = 3, is
+    only approached as x grows. For n up to 2 it is always the identity.
 
     Args:
-        x: Shape `(..., n, n)`.
+        x: An array of shape `(..., n, n)`.
         check: Whether to check that `x` is finite. Pass False in a training loop on a GPU.
 
     Returns:
-        The same shape.
+        An array of the same shape.
     """
     return _from_unconstrained(check, x)
 

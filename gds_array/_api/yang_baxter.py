@@ -28,7 +28,7 @@ def scaled_swap(d: HostData, *, check: bool = ...) -> NumPyArray: ...
 @overload
 def scaled_swap(d: ArrayOf[A], *, check: bool = ...) -> A: ...
 def scaled_swap(d: Data, *, check: bool = True) -> Array:
-    """Build `diag(d)` times the swap of two tensor factors (Algorithm 5).
+    """Build `diag(d)` times the swap of two tensor factors (Algorithm 5 of the paper).
 
     Examples:
         >>> gds.scaled_swap([1, 2, 3, 4])
@@ -37,14 +37,14 @@ def scaled_swap(d: Data, *, check: bool = True) -> Array:
                [0., 3., 0., 0.],
                [0., 0., 0., 4.]])
 
-    It solves the Yang-Baxter equation for any `d`.
+    The swap takes `kron(u, v)` to `kron(v, u)`. The result solves the Yang-Baxter equation for any `d`.
 
     Args:
-        d: Shape `(..., n**2)`.
-        check: Whether to check values.
+        d: An array of shape `(..., n**2)`.
+        check: Whether to raise an error for invalid values, such as NaN. Shapes are always checked.
 
     Returns:
-        Shape `(..., n**2, n**2)`.
+        An array of shape `(..., n**2, n**2)`.
     """
     return _scaled_swap(check, d)
 
@@ -68,16 +68,16 @@ def kron_conjugate(b: Data, p: Data, *, check: bool = True) -> Array:
         >>> bool(gds.is_orthogonal_gds(a)), bool(gds.yang_baxter_error(a) < 1e-14)
         (True, True)
 
-    If B solves the Yang-Baxter equation, so does the result. With a ones basis for P
-    this is Algorithm 6. Rounding errors grow with the square of P's condition number.
+    If B solves the Yang-Baxter equation, so does the result. With a ones basis for P this is Algorithm 6.
+    Rounding errors grow with the square of P's condition number.
 
     Args:
-        b: Shape `(..., n**2, n**2)`.
+        b: An array of shape `(..., n**2, n**2)`.
         p: Invertible, of shape `(..., n, n)`.
-        check: Whether to check values.
+        check: Whether to raise an error for invalid values, such as NaN. Shapes are always checked.
 
     Returns:
-        Shape `(..., n**2, n**2)`.
+        An array of shape `(..., n**2, n**2)`.
     """
     return _kron_conjugate(check, b, p)
 
@@ -102,7 +102,7 @@ def yang_baxter(d: HostData, *, basis: HostData | None = ..., check: bool = ...)
 @overload
 def yang_baxter(d: ArrayOf[A] | Plain, *, basis: ArrayOf[A] | Plain | None = ..., check: bool = ...) -> A: ...
 def yang_baxter(d: Data, *, basis: Data | None = None, check: bool = True) -> Array:
-    """Build an orthogonal g.d.s. solution of the Yang-Baxter equation in O(n^5).
+    """Build an orthogonal solution of the Yang-Baxter equation whose rows and columns sum to one.
 
     Examples:
         >>> (2 * gds.yang_baxter([1, -1, 1, 1])).round(12)
@@ -111,15 +111,16 @@ def yang_baxter(d: Data, *, basis: Data | None = None, check: bool = True) -> Ar
                [-1.,  1.,  1.,  1.],
                [ 1.,  1., -1.,  1.]])
 
-    This is Algorithms 5 and 6 in one step: `kron_conjugate(scaled_swap(d), basis)`.
+    This is Algorithms 5 and 6 of the paper in O(n^5): `kron_conjugate(scaled_swap(d), basis)`.
 
     Args:
         d: Signs, 1 or -1, of shape `(..., n**2)`, with `d[..., 0] = 1`.
-        basis: Ones bases of shape `(..., n, n)`; by default `ones_basis(n)`.
-        check: Whether to check values.
+        basis: The ones basis, an orthogonal matrix with first column `1 / sqrt(n)`. Its shape is
+            `(..., n, n)`, and it is `ones_basis(n)` by default.
+        check: Whether to raise an error for invalid values, such as NaN. Shapes are always checked.
 
     Returns:
-        Shape `(..., n**2, n**2)`.
+        An array of shape `(..., n**2, n**2)`.
     """
     return _yang_baxter(check, d, basis)
 
@@ -149,17 +150,16 @@ def yang_baxter_error(a: Data, *, probes: Integer | None = None, rng: Rng = None
         >>> bool(gds.yang_baxter_error(gds.random_orthogonal(9, rng=0), probes=4, rng=0) > 1)
         True
 
-    The residual, of order n^3, is never formed whole. The exact norm costs O(n^8), and
-    each probe O(n^5).
+    The residual, of order n^3, is never formed whole. The exact norm costs O(n^8), and each probe O(n^5).
 
     Args:
-        a: Shape `(..., n**2, n**2)`.
-        probes: Estimate the norm from this many Gaussian vectors. The estimate's square
-            is unbiased, with a relative standard deviation of at most `sqrt(2 / probes)`.
+        a: An array of shape `(..., n**2, n**2)`.
+        probes: Estimate the norm from this many Gaussian vectors. The estimate's square is unbiased, with a
+            relative standard deviation of at most `sqrt(2 / probes)`.
         rng: The source of the probes, as for `random_orthogonal`.
 
     Returns:
-        Shape `(...)`; NaN for a matrix that holds NaN or infinity.
+        An array of shape `(...)`; NaN for a matrix that holds NaN or infinity.
     """
     if probes is None:
         return _yang_baxter_error(UNCHECKED, a)

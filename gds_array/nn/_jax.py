@@ -22,7 +22,7 @@ class _Initializer(Protocol):
 
 
 def initializer(*, det: int | None = None, dtype: DType | None = None) -> _Initializer:
-    """Make an initializer like those of `jax.nn.initializers`, for uniform orthogonal g.d.s. weights.
+    """Make a JAX initializer that draws uniform orthogonal weights whose rows and columns sum to one.
 
     Examples:
         >>> weight = gds.nn.jax.initializer()(jax.random.key(0), (4, 4))
@@ -66,8 +66,8 @@ def init_mixer(n: int, features: int | None = None, *, dtype: DType | None = Non
 
     Args:
         n: The number of streams.
-        features: The length of the input's last axis, for one matrix per token. With
-            None, one matrix serves all tokens.
+        features: The length of the input's last axis, for one matrix per token. With None, one matrix serves
+            all tokens.
         dtype: JAX's default if None.
 
     Returns:
@@ -82,7 +82,7 @@ def _as_jax(name: str, value: Any) -> Any:
 
 
 def apply_mixer(params: Mapping[str, Array], x: Array, *, axis: int = -2) -> Array:
-    """Mix the streams of `x`, keeping their mean and their norm.
+    """Mix the n vectors, or streams, along one axis of `x`, keeping their mean and their norm.
 
     Examples:
         >>> x = jax.numpy.arange(12.0).reshape(4, 3)

@@ -21,7 +21,7 @@ _STRIDE = 0x61C8864680B583EB  # It is odd, so the state takes 2**64 steps to rep
 
 
 class Mixer(nn.Module):
-    """Mix n streams by a learned matrix that keeps their mean and their norm.
+    """Mix the n vectors, or streams, along one axis by a learned matrix that keeps their mean and norm.
 
     Examples:
         >>> mixer = gds.nn.torch.Mixer(4, features=16)
@@ -30,13 +30,13 @@ class Mixer(nn.Module):
         True
 
     It starts at the identity, and weight decay pulls it back there. The matrix is
-    `from_unconstrained(weight)`. With `features`, each token gets its own: the token's
-    streams, laid end to end and scaled to length 1, times `projection`, add to `weight`.
+    `from_unconstrained(weight)`. With `features`, each token gets its own: the token's streams, laid end to
+    end and scaled to length 1, times `projection`, add to `weight`.
 
     Args:
         n: The number of streams.
-        features: The length of the input's last axis, for one matrix per token. With
-            None, one matrix serves all tokens.
+        features: The length of the input's last axis, for one matrix per token. With None, one matrix serves
+            all tokens.
         axis: The axis of the streams.
         device: The parameters' device.
         dtype: The parameters' dtype. The output has the input's, under autocast too.
@@ -82,9 +82,9 @@ class RandomRotation(nn.Module):
         >>> torch.allclose(gds.nn.torch.RandomRotation()(x).mean(0), x.mean(0), atol=1e-6)
         True
 
-    Each call draws afresh. The layer's random state is in its `state_dict`, so a resumed
-    run continues the same draws, and each DataLoader worker mixes in its own seed. Inside
-    `torch.utils.checkpoint` the second pass would draw another rotation, so it raises.
+    Each call draws afresh. The layer's random state is in its `state_dict`, so a resumed run continues the
+    same draws, and each DataLoader worker mixes in its own seed. Inside `torch.utils.checkpoint` the second
+    pass would draw another rotation, so it raises.
 
     Args:
         axis: The axis that is mixed.

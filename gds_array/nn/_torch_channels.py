@@ -23,7 +23,7 @@ _KINDS = "hadamard_", "circulant_"
 
 
 class ChannelRotation(nn.Module):
-    """Turn the last axis by a fixed orthogonal g.d.s. matrix, which spreads outliers over the channels.
+    """Multiply the last axis by a fixed orthogonal matrix, which spreads outliers over the channels.
 
     Examples:
         >>> rotation = gds.nn.torch.ChannelRotation(768)
@@ -33,17 +33,17 @@ class ChannelRotation(nn.Module):
         >>> list(rotation.state_dict())
         ['hadamard_768_256']
 
-    It is `regular_hadamard_transform` if the width has a group size, and otherwise `rotate_circulant`.
-    The one key of its `state_dict` names the map, by its width and its group size or seed. Loading
-    another map's is refused.
+    The layer applies `regular_hadamard_transform` if a group size fits the width, and otherwise
+    `rotate_circulant`. Both keep the mean and the length of each row. The one key of its `state_dict` names
+    the map, by its width and its group size or seed. Loading another map's is refused.
 
     Args:
         features: The length of the last axis.
         group_size: A power of 4 that divides `features`. None takes the largest of 256, 64 and 16 that does,
             and the circulant if none does.
-        seed: Of the circulant, from 0 to 2**63 - 1.
-        device: That of its one small buffer.
-        dtype: Taken as by other layers. The output has the input's.
+        seed: The seed of the circulant rotation, from 0 to 2**63 - 1.
+        device: The device of the layer's one small buffer.
+        dtype: Accepted because other layers accept it. The output has the input's dtype.
     """
 
     def __init__(

@@ -149,9 +149,9 @@ def rotate_linears(
     `weight` still reads as the plain weight, and what is written to it reaches the turned one.
     `unrotate_linears` gives the plain layers back.
 
-    The turned weights are new parameters, so make an optimiser afterwards. Layers that share a weight
-    still do, but one that is tied to an embedding gets its own. `MultiheadAttention` is left whole,
-    since it calls no layer, and so is a layer that is rotated already.
+    The turned weights are new parameters, so make an optimiser afterwards. Layers that share a weight still
+    do, but one that is tied to an embedding gets its own. `MultiheadAttention` is left whole, since it calls
+    no layer, and so is a layer that is rotated already.
 
     Args:
         model: Any module, or one layer.
@@ -279,9 +279,8 @@ def unrotate_linears(model: M) -> M:
     Use it before any tool that insists on a plain `Linear`: choosing peft's targets, resizing a vocabulary,
     or `save_pretrained`. Each layer gets its own class, its plain weight and its `state_dict` keys back.
 
-    Weights that were shared or tied are so again, if they are still equal up to rounding, and no other
-    weight has been assigned. The other weights are
-    new parameters, so make an optimiser afterwards.
+    Weights that were shared or tied are so again, if they are still equal up to rounding, and no other weight
+    has been assigned. The other weights are new parameters, so make an optimiser afterwards.
 
     Args:
         model: Any module, or one layer.

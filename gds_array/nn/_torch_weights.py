@@ -159,7 +159,7 @@ def _constrain(module: Any, name: str, weight: Tensor, shape: Shape) -> None:
 
 
 def orthogonal_gds(module: M, name: str = "weight") -> M:
-    """Constrain a square weight to stay orthogonal g.d.s., as a native parametrization.
+    """Constrain a square weight to stay orthogonal with row and column sums of one, by a parametrization.
 
     Examples:
         >>> layer = gds.nn.torch.orthogonal_gds(torch.nn.Linear(4, 4, bias=False))
@@ -167,16 +167,16 @@ def orthogonal_gds(module: M, name: str = "weight") -> M:
         >>> torch.allclose(layer.weight, torch.eye(4).flip(0), atol=1e-6)
         True
 
-    The weight starts from the valid matrix nearest to its present value. Any valid matrix
-    can be assigned to it. Training moves it continuously, so it keeps its determinant.
+    The weight starts from the valid matrix nearest to its present value. Any valid matrix can be assigned to
+    it. Training moves it continuously, so it keeps its determinant.
 
-    If several modules share the weight, call this on each, and they stay tied. With FSDP2,
-    call it before `fully_shard`.
+    If several modules share the weight, call this on each, and they stay tied. With FSDP2, call it before
+    `fully_shard`.
 
     Args:
         module: The module that holds the weight.
-        name: A parameter or buffer of shape `(..., n, n)`, or the weight of a pointwise
-            convolution, which is then a matrix over the channels of each group.
+        name: A parameter or buffer of shape `(..., n, n)`, or the weight of a pointwise convolution, which is
+            then a matrix over the channels of each group.
 
     Returns:
         The same module.
@@ -205,15 +205,15 @@ def orthogonal_gds(module: M, name: str = "weight") -> M:
 
 
 def orthogonal_gds_(tensor: Tensor, generator: torch.Generator | None = None) -> Tensor:
-    """Fill a tensor in place with uniform orthogonal g.d.s. matrices.
+    """Fill a tensor in place with uniform orthogonal matrices whose rows and columns sum to one.
 
     Examples:
         >>> bool(gds.is_orthogonal_gds(gds.nn.torch.orthogonal_gds_(torch.empty(5, 5))))
         True
 
     Args:
-        tensor: Shape `(..., n, n)`, or `(n, n, 1, ...)` for a pointwise convolution. It may
-            be sharded, as FSDP2's weights are; then every rank must make this call.
+        tensor: Shape `(..., n, n)`, or `(n, n, 1, ...)` for a pointwise convolution. It may be sharded, as
+            FSDP2's weights are; then every rank must make this call.
         generator: The source of randomness; by default the one `torch.manual_seed` sets.
 
     Returns:
