@@ -17,6 +17,7 @@ nav:
   - The paper: paper.md
   - Backends and limits: backends.md
   - On a GPU: gpu.md
+  - Rounding: rounding.md
   - Reproducibility: reproducibility.md
   - Performance: performance.md
   - All measurements: measurements.md

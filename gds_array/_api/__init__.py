@@ -1,1 +1,4 @@
-"""The public functions by topic: signature, docstring, checks, and a call downward."""
+"""The public functions by topic: signature, docstring, checks, and a call downward.
+
+Their annotations are postponed, so that `help` shows a type alias by its name, and not at its full length.
+"""

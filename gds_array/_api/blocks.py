@@ -1,5 +1,7 @@
 """Ones bases, and the passage between a g.d.s. matrix Q diag(1, X) Q' and its block X."""
 
+from __future__ import annotations
+
 from types import ModuleType
 from typing import overload
 

@@ -1,5 +1,7 @@
 """Random circulant rotations, applied by FFT."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any, Unpack, overload
 

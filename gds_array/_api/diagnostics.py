@@ -1,5 +1,7 @@
 """How far a matrix is from being orthogonal and g.d.s. These never raise on values."""
 
+from __future__ import annotations
+
 import math
 from typing import Generic, NamedTuple, overload
 
@@ -40,6 +42,8 @@ def errors(a: Data) -> Errors[Array]:
     Examples:
         >>> gds.errors([[1.0, 0.0], [0.0, 2.0]]).orthogonality.item()
         3.0
+
+    Below, e is the vector of ones, and A' is the transpose of A.
 
     Args:
         a: An array of shape `(..., n, n)`.

@@ -1,5 +1,7 @@
 """The regular Hadamard matrices that quantisation uses to spread outliers over channels."""
 
+from __future__ import annotations
+
 import functools
 from types import ModuleType
 from typing import Any, overload

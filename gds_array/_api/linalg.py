@@ -1,5 +1,7 @@
 """The functions of `gds_array.linalg`."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Sequence

@@ -1,5 +1,7 @@
 """Samples whose mean and covariance are exactly those given."""
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import Any, Unpack, overload
@@ -76,8 +78,8 @@ def sample_with_moments(
         >>> np.allclose(x.mean(0), [10, 0]), np.allclose(np.cov(x.T), [[4, 1], [1, 1]])
         (True, True)
 
-    The sample is uniform among all such, as a result of `rotate` is. This is R's `mvrnorm(empirical=TRUE)`,
-    and the second-order exact sampling that starts an ensemble filter.
+    The sample is uniform among all such, as a result of `rotate` is. This is R's `mvrnorm(empirical=TRUE)`.
+    Ensemble filters call it second-order exact sampling.
 
     Args:
         n: The number of rows, which must exceed the covariance's rank.
@@ -89,7 +91,8 @@ def sample_with_moments(
             formed.
         size: The number of independent samples, or a shape of them. They form the result's leading axes.
         ddof: The sample covariance is that with the divisor `n - ddof`.
-        rng: The source of randomness, as for `random_orthogonal`.
+        rng: The source of randomness, as for `random_orthogonal`. Do not reuse an integer for different
+            samples, since they can then be perfectly correlated. Pass one generator to every call.
         start: The position of the first sample in the sequence.
         check: Whether to raise an error for invalid values, such as NaN. If not, a variable with NaN in
             `mean`, or in its row of `cov` or `factor`, is NaN in the sample, and the others are as without
@@ -97,8 +100,8 @@ def sample_with_moments(
 
     Returns:
         An array of shape `(*size, ..., n, k)`. The sample at flat index i of the leading axes uses position
-            `start + i`. It is rounded to its dtype, so a spread of only a few floats beside its mean needs a
-            wider one.
+            `start + i`. It is rounded to its dtype, so use float64 if a standard deviation is tiny relative
+            to its mean.
 
     Warns:
         UserWarning: If the sample misses a variance or a covariance by more than rounding, in the units of

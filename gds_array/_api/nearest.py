@@ -1,5 +1,7 @@
 """Repair of matrices that have drifted or been rounded."""
 
+from __future__ import annotations
+
 from typing import overload
 
 from gds_array._api.entry import entry

@@ -1,5 +1,7 @@
 """Random rotations applied to data."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any, Unpack, overload
 
@@ -91,11 +93,13 @@ def rotate(
         axis: The axis of length n that is mixed: members, observations or rows. It is the first by default.
             For xarray, give the name of a dimension. All variables that have it are then turned as one table.
         keep: Covariates, of shape `(n,)` or `(n, p)`. Each copy has the same least-squares fit on them as
-            `x`. They may include an intercept or redundant columns, and have any offsets and scales.
+            `x`. They may include an intercept or redundant columns, and have any offsets and scales. For a
+            rotation test, pass those of the null model.
         weights: Positive precision weights: an entry's variance is in proportion to one over its weight. Of
             shape `(n,)`, they serve all columns, and the weighted means, covariance and fit on `keep` stay.
             Of the shape of `x`, each column keeps its own weighted mean, variance and fit.
-        rng: The source of randomness, as for `random_orthogonal`.
+        rng: The source of randomness, as for `random_orthogonal`. Do not reuse an integer for different data,
+            since the results can then be perfectly correlated. Pass one generator to every call.
         start: The position of the first copy in the sequence, so that copies can be made in parts.
         check: Whether to raise an error for invalid values, such as NaN. If not, a NaN in `x` spoils its own
             column and no other.

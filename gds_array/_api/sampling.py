@@ -1,5 +1,7 @@
 """Random orthogonal g.d.s. matrices."""
 
+from __future__ import annotations
+
 import math
 from types import ModuleType
 from typing import Any, TypedDict, Unpack, overload
@@ -93,16 +95,18 @@ def random_orthogonal(
     Args:
         n: The number of rows and of columns, from 1 to 65,536.
         size: The number of matrices, or a shape of them. None gives one matrix, with no leading axis.
-        rng: None for fresh entropy, an integer, anything `numpy.random.default_rng` takes, a `RandomState`, a
-            torch or CuPy generator, or a JAX key. A stateful generator advances.
+        rng: The source of randomness. An integer gives the same result on each call, a generator gives a new
+            one on each call, and None chooses a random seed. It may be anything that
+            `numpy.random.default_rng` takes, a `RandomState`, a torch or CuPy generator, or a JAX key, which
+            repeats as an integer does.
         det: 1 or -1 to fix the determinant. By default both are equally likely.
         max_angle: Draw small rotations instead, for an angle in [0, pi]. Each turns `(n - 1) // 2` uniformly
             oriented perpendicular planes by independent angles uniform on [0, max_angle], so no vector turns
             further than that.
-        start: The position of the first matrix in the sequence. Positions end at 2**64. JAX may trace it, so
-            that a `scan` can walk one sequence.
-        xp: `numpy`, `torch`, `jax.numpy`, `cupy`, `dask.array` or any standard namespace. By default it
-            follows `rng`, else NumPy.
+        start: The position of the first matrix in the seed's sequence, which has 2**64 of them. In JAX it may
+            be a traced value.
+        xp: The array library of the result: `numpy`, `torch`, `jax.numpy`, `cupy`, `dask.array`, or another
+            that follows the Array API standard. By default it is the library of `rng`, or else NumPy.
         dtype: A floating dtype. With None it is the library's default.
         device: A device of that library, or a JAX `Sharding`.
 

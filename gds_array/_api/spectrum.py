@@ -1,5 +1,7 @@
 """Orthogonal g.d.s. matrices with prescribed eigenvalues (Algorithm 4 of the paper)."""
 
+from __future__ import annotations
+
 from typing import overload
 
 from gds_array._api.blocks import BASIS, require_basis

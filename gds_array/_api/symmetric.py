@@ -1,5 +1,7 @@
 """The symmetric orthogonal g.d.s. matrices of order 3 (Algorithms 1 and 1a)."""
 
+from __future__ import annotations
+
 from typing import Literal, overload
 
 from gds_array._api.entry import entry

@@ -1,5 +1,7 @@
 """A trainable orthogonal g.d.s. matrix."""
 
+from __future__ import annotations
+
 from typing import overload
 
 from gds_array._api.entry import entry

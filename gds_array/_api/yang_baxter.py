@@ -1,5 +1,7 @@
 """Solutions of the Yang-Baxter equation (Algorithms 5 and 6), and its residual."""
 
+from __future__ import annotations
+
 import math
 from typing import overload
 

@@ -146,8 +146,7 @@ def transform(backend: Backend, x: Array, group: int, _axis: int) -> tuple[Array
 
 
 def launcher(backend: Backend, group: int) -> Callable[[int, int, int], None]:
-    """Return a function of two addresses and a number of entries, which transforms them in the calling
-    thread.
+    """Return a function that transforms so many entries from one address to another, in this thread.
 
     The first address is the result's. The kernel is loaded now, and no entry is checked.
     """

@@ -27,9 +27,7 @@ def route(target: Target | None, n: int, kept: int, count: int) -> Route:
 
 
 def _as_floats(backend: Backend, weights: Array) -> Array:
-    """Return the weights in float32 or float64. Their own dtype stays if it can, since it may
-    have more range.
-    """
+    """Return the weights in float32 or float64. Either stays as it is, so that no range is lost."""
     return weights if backend.dtypes.name(weights.dtype) in ("float32", "float64") else backend.cast(weights)
 
 

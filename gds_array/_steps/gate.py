@@ -1,6 +1,4 @@
-"""Decides whether a kernel may serve, by the user's setting, what is installed, and the kind of
-the arrays.
-"""
+"""Decides whether a kernel may serve, by the user's setting, the install and the kind of the arrays."""
 
 import contextlib
 import functools

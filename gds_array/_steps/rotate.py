@@ -83,9 +83,7 @@ def _without_design(target: Target | None, n: int, columns: int, count: int) -> 
 
 
 def weighted(backend: Backend, k: Array | None, weights: Array | None) -> tuple[Array | None, Array | None]:
-    """Return the `k` and `r` that `copies` takes, from the design's own K in the widest dtype and
-    the weights.
-    """
+    """Return the `k` and `r` that `copies` takes, from the weights and the design's K in the widest dtype."""
     if weights is None:
         return None if k is None else backend.cast(k), None
     wide = backend.widest()

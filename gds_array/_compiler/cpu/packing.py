@@ -1,6 +1,4 @@
-"""Packs a job's arguments into the 64-bit words that a CPU kernel reads, in the order of the
-emitter's own.
-"""
+"""Packs a job's arguments into the 64-bit words that a CPU kernel reads, in the emitter's order."""
 
 import functools
 import struct
@@ -32,9 +30,7 @@ def _words(kind: Any, expression: str) -> Iterator[tuple[str, str]]:
 
 @functools.cache
 def packer(emitter: Emitter[...]) -> Packer:
-    """Write the packer as one expression, since a loop over the arguments takes longer than a
-    small kernel.
-    """
+    """Write the packer as one expression. A loop over the arguments would outlast a small kernel."""
     fixed, passed = parameters(emitter)
     codes, words = zip(
         *(word for name in passed for word in _words(passed[name], f"given[{name!r}]")), strict=True
