@@ -18,9 +18,23 @@ from gds_array._compiler.language import WORD, Fixed, Memory, Value, Variable
 SUBKEY, PAIR, ENTRY = 7, 26 + 14, 1.5
 #: This many of a pair's operations are multiply-adds.
 PAIR_MULTIPLY_ADDS = 8.5
-#: A round gives each pair of words this many operations, which take about as long as one multiply-add.
-WORD_OPERATIONS = 4
-ROUNDS = 10**5
+ROUNDS = 30_000
+
+
+class Mix(NamedTuple):
+    """Numbers for three kinds of chain: of multiply-adds, of additions, and of a pair of integer
+    operations.
+    """
+
+    products: int
+    sums: int
+    words: int
+
+
+#: A round has this many steps of each kind of chain, which then take about equally long.
+STEPS = Mix(3, 5, 7)
+#: Processors differ in which kinds can run side by side, so the best of these numbers of chains counts.
+MIXES = Mix(9, 6, 0), Mix(10, 5, 0), Mix(0, 0, 7), Mix(7, 0, 4), Mix(6, 4, 2)
 
 
 class Rates(NamedTuple):
@@ -30,40 +44,39 @@ class Rates(NamedTuple):
     multiply_adds: float
 
 
-def chains(
-    code, _first, _stop, _work, *, values: Memory, rounds: Value, reals: Fixed[int], words: Fixed[int]
-):
-    """Run independent chains in registers: `reals` of multiply-adds, and `words` of integer operations."""
-    vectors, lanes = values.at(0, code.lanes), 2 * code.lanes
-    sums = [Variable(vectors[i]) for i in range(reals)]
-    integers = [
-        Variable(code.load(vectors.at((reals + i) * code.lanes).address, WORD, lanes))
-        for i in range(2 * words)
-    ]
-    factor = vectors[reals + 2 * words]
+def chains(code, _first, _stop, _work, *, values: Memory, rounds: Value, mix: Fixed[Mix]):
+    """Run independent chains of operations, all in registers."""
+    vectors = values.at(0, code.lanes)
+    factor, *reals = (Variable(vectors[i]) for i in range(1 + mix.products + mix.sums))
+    addresses = [vectors.at((1 + len(reals) + i) * code.lanes).address for i in range(2 * mix.words)]
+    words = [Variable(code.load(address, WORD, 2 * code.lanes)) for address in addresses]
     for _ in code.range(0, rounds):
-        for total in sums:
-            total.value = total.value * factor + factor
-        for a, b in list(zip(integers[::2], integers[1::2], strict=True)) * (WORD_OPERATIONS // 2):
-            a.value += b.value
-            b.value ^= a.value
-    for i, chain in enumerate(sums + integers):
+        for step in range(max(STEPS)):
+            for chain in reals[: mix.products] if step < STEPS.products else ():
+                chain.value = chain.value * factor.value + factor.value
+            for chain in reals[mix.products :] if step < STEPS.sums else ():
+                chain.value += factor.value
+            for a, b in zip(words[::2], words[1::2], strict=True) if step < STEPS.words else ():
+                a.value += b.value
+                b.value ^= a.value
+    for i, chain in enumerate(reals + words):
         code.store(vectors.at(i * code.lanes).address, chain.value)
 
 
-def _rate(reals, words):
+def _rate(mix):
     values, times = np.full(256, 0.5), []
-    for _ in range(200):
+    for _ in range(100):
         began = time.perf_counter_ns()
-        Job(HOST, 1, 1).run(chains, values=values, rounds=ROUNDS, reals=reals, words=words)
+        Job(HOST, 1, 1).run(chains, values=values, rounds=ROUNDS, mix=mix)
         times.append(time.perf_counter_ns() - began)
-    return ROUNDS * (reals + WORD_OPERATIONS * words) * register_lanes(HOST) / 4 / min(times)
+    operations = mix.products * STEPS.products + mix.sums * STEPS.sums + 2 * mix.words * STEPS.words
+    return ROUNDS * operations * register_lanes(HOST) / 4 / min(times)
 
 
 def rates():
-    """Measure the best rates. The mixes are those that fit in sixteen registers."""
+    """Measure the best rates, over some mixes that fit in sixteen registers."""
     gds.random_orthogonal(5)  # This finds the processor.
-    return Rates(max(_rate(*mix) for mix in [(6, 4), (8, 3), (10, 2)]), _rate(12, 0))
+    return Rates(max(map(_rate, MIXES)), _rate(Mix(12, 0, 0)))
 
 
 def nanoseconds(n, core):

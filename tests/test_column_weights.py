@@ -133,6 +133,16 @@ def test_the_sums_of_log_weights_are_exact_over_the_whole_range(path, order, kin
     np.testing.assert_allclose(found, [*map(math.fsum, np.log(valid)), valid.shape[1]], rtol=1e-13)
 
 
+@pytest.mark.parametrize("kind", ["f4", "f2"])
+def test_narrow_weights_cost_a_float64_table_no_digits(path, kind):
+    x, keep, weights = table(12, 21, 1)
+    for given_weights in (weights.astype(kind), weights[:, 0].astype(kind)):
+        found, expected = (
+            gds.rotate(x, keep=keep, weights=w, rng=1) for w in (given_weights, given_weights.astype(float))
+        )
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13)
+
+
 def test_spans_that_are_nearly_perpendicular(path):
     x, _, weights = table(4, 3, 0, 0.1)
     weights[0, 0], weights[1, 1:] = 1e40, 1e60

@@ -265,3 +265,13 @@ def test_one_missing_covariance_takes_its_two_variables_even_in_a_large_batch(ba
     samples = gds.sample_with_moments(5, np.zeros(3), covs, rng=0, check=False)
     assert np.argwhere(np.isnan(samples).any(1)).tolist() == [[7, 0], [7, 2]]
     np.testing.assert_allclose(samples[[7, 8], :, 1].var(1, ddof=1), 2)
+
+
+@pytest.mark.parametrize(("n", "k", "rank"), [(7, 4, 2), (3, 4, 2), (40, 3, 1)])
+def test_second_derivatives_are_right_along_matrices_of_one_rank(n, k, rank):
+    factor = torch.tensor(np.random.default_rng(0).normal(size=(k, rank)), requires_grad=True)
+
+    def sample(b):
+        return gds.sample_with_moments(n, torch.zeros(k).double(), b @ b.T, rng=1)[:3]
+
+    assert torch.autograd.gradgradcheck(sample, factor)

@@ -174,9 +174,7 @@ def refuse_replay(rng: Any, key: int) -> None:
 def untraced(function: Callable[P, R]) -> Callable[P, R]:
     """Hide a function from torch.compile, which after a graph break follows any Python that runs."""
     # torch exposes this module as an attribute once its compiler is loaded. Loading that takes a second.
-    if "torch._dynamo" not in sys.modules or "_dynamo" not in getattr(
-        sys.modules.get("torch"), "__dict__", ()
-    ):
+    if "_dynamo" not in getattr(sys.modules.get("torch"), "__dict__", ()):
         return function
     return _disabled(function)  # type: ignore[no-any-return]
 

@@ -82,7 +82,8 @@ class Rotations(NamedTuple):
 
 def rotations(ops: Operations, weights: Array, shared: Spans, differentiable: bool) -> Rotations:
     xp, identity = ops.xp, ops.eye(shared.design.shape[1])
-    r = xp.sqrt(weights).mT[..., None]
+    # The roots are taken in the wider dtype, since the weights may have more range and the table more digits.
+    r = xp.sqrt(ops.cast(weights) if ops.working == "float64" else weights).mT[..., None]
     r = ops.cast(r / xp.max(ops.stop_gradient(r), axis=1, keepdims=True))
     is_valid = xp.all(r > 0, axis=1, keepdims=True)
     u = _basis(ops, xp.where(is_valid, r, 1.0) * shared.design, shared.kept)

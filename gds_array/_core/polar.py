@@ -88,13 +88,16 @@ def _shortened(ops: Operations, x: Array) -> Array:
 def root_from_svd(ops: Operations, s: Array, vt: Array, square: Array | None) -> Array:
     """Form V diag(s) V'. If that is the root of a given `square`, it gets the derivatives of that root.
 
-    In the basis V the root is diag(s) + D, where (s_i + s_j) D + D D is the change in the square.
+    In the basis V the root is diag(s) + D, where (s_i + s_j) D + D D is the change in the square. That says
+    nothing where s_i and s_j both vanish. There D is D diag(1 / s) D, which keeps the rank as it is.
     """
     if square is None:
         return ops.matmul(vt.mT * s[..., None, :], vt)
     weights = _over_sums(ops, s)
     d = ops.matmul(ops.matmul(vt, square - ops.stop_gradient(square)), vt.mT) * weights
     root = ops.eye(s.shape[-1]) * s[..., None, :] + d - ops.matmul(d, d) * weights
+    inverses = 2 * ops.xp.linalg.diagonal(weights)[..., None, :]
+    root = root + ops.matmul(d * inverses, d) * ops.cast(weights == 0)
     return ops.matmul(ops.matmul(vt.mT, root), vt)
 
 

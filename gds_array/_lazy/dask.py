@@ -1,6 +1,7 @@
 """Dask: the functions run on NumPy chunks, and this module lays out the graph."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 import operator
@@ -81,7 +82,9 @@ def _draw_chunk(
 ) -> Array:
     offset, size = _own_part(whole.size, block_info)
     with _task(kernels, {}):
-        return draw.matrices(HOST.using(dtype), whole.part(offset, 0)._replace(size=size), item, max_angle)
+        return draw.matrices(
+            HOST.using(dtype), dataclasses.replace(whole.part(offset, 0), size=size), item, max_angle
+        )
 
 
 def random_matrices(dtype: str, positions: Positions, item: Matrices, max_angle: float | None) -> Array:

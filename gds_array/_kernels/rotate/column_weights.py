@@ -70,7 +70,8 @@ class _Strip:
         self._gather(self.given, weights, weight, left, used)
 
         def given(i: ValueLike) -> Value:
-            return code.load(self.given.address + i * (self.lanes * weight.width // 8), weight, self.lanes)
+            row = code.load(self.given.address + i * (self.lanes * weight.width // 8), weight, self.lanes)
+            return row.to(max(weight, code.real))  # This is the wider of the two types.
 
         largest, level = Variable(given(0)), Variable(self.x.get(0, 0))
         for i in code.range(1, n):
