@@ -121,7 +121,8 @@ def sample_with_moments(
         axes = ("mean", mean, -1), ("cov", cov, -2), ("cov", cov, -1), ("factor", factor, -2)
         variables = [Axis(*axis) for axis in axes if labels.has_labels(axis[1])]
         labels.compare(*variables)
-        names = next(filter(None, map(labels.along, variables)), None) if check else None
+        if check and variables:  # torch.compile sees no labels, and in 2.6 could not follow `next`.
+            names = next(filter(None, map(labels.along, variables)), None)
     shape = scalars.batch_shape(size)
     return _sample(check, mean, cov, factor, n=n, names=names, size=shape, ddof=ddof, rng=rng, start=start)
 
