@@ -35,8 +35,10 @@ class Positions:
         return isinstance(self.key, int) and isinstance(self.start, int) and self.offsets is None
 
     def numbers(self) -> tuple[int, int]:
-        """Return the key and the start as integers. The positions must be on the host."""
-        return self.key, self.start  # type: ignore[return-value]
+        """Return the key and the start as integers, which they must be."""
+        assert isinstance(self.key, int)
+        assert isinstance(self.start, int)
+        return self.key, self.start
 
     def part(self, offset: int, count: int) -> "Positions":
         """Return `count` consecutive positions from `offset` on.

@@ -10,7 +10,7 @@ import numpy as np
 from gds_array._backends.base import Backend
 from gds_array._backends.generators import Generators, describe
 from gds_array._backends.jax import current_mode
-from gds_array._backends.jax_private import Tracer, is_untransformed
+from gds_array._backends.jax_private import Tracer
 from gds_array._errors import ArgumentTypeError
 from gds_array._typing import Array, Device, Key, Seed
 
@@ -62,7 +62,7 @@ class JaxGenerators(Generators):
         return rng.device
 
     def refuse_replay(self, rng: Any, _key: int) -> None:
-        if not is_untransformed() and current_mode() == "traced":
+        if current_mode() == "traced":
             raise ArgumentTypeError(
                 f"rng must be a JAX key or an integer under jax.jit, got {describe(rng)}, "
                 "which would repeat one draw on every call; pass a key as an argument"

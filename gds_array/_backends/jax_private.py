@@ -8,8 +8,6 @@ from gds_array._backends.private import find
 
 _top_trace = find("jax.extend.core:find_top_trace", None) or find("jax.core:find_top_trace", None)
 
-_context, _NO_TRACE = find("jax._src.core:trace_ctx", None), find("jax._src.core:eval_trace", object())
-
 
 def _tracer_by_example() -> type:
     """Find the class of tracers by tracing something, in case JAX no longer exports it."""
@@ -32,8 +30,6 @@ HAS_OPERATOR = None not in (Primitive, ShapedArray, buffer_callback, batchers, r
 
 def is_untransformed() -> bool:
     """Return True only if surely no JAX transform is running. This starts no backend."""
-    if _context is not None and _context.trace is _NO_TRACE:  # This is the same test, in a third of the time.
-        return True
     return _top_trace is not None and type(_top_trace(())).__name__ == "EvalTrace"
 
 
