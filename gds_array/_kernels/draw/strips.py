@@ -17,8 +17,6 @@ from gds_array._typing import Array
 
 #: One part takes this many strips in a row, so that threads seldom share a cache line.
 _NEIGHBOURS = 4
-#: This many rows are lifted together, so that their sums overlap.
-_ROWS = 4
 
 
 def _lift_strip(
@@ -52,23 +50,18 @@ def _lift_rows(code: Code, a: Memory, n: Value, first: ValueLike, stop: Value) -
     # A row is `whole` vectors, and then a last one that ends with the row and may overlap them.
     whole = (n - 2) // lanes
     is_past_overlap = code.iota(lanes) > ((whole + 1) * lanes - n).to(WORD)
-    for top in code.range(first, stop, _ROWS):
-        # Past the end the last row repeats, which is harmless, since all rows are read before any is written.
-        starts = [a.at((top + r).at_most(stop - 1) * n) for r in range(_ROWS)]
-        rows, ends = ([start.at(offset, lanes) for start in starts] for offset in (1, n - lanes))
-        lasts = [end[0] for end in ends]
-        partials = [Variable(last.where(is_past_overlap, 0.0)) for last in lasts]
+    for i in code.range(first, stop):
+        row, end = a.at(i * n + 1, lanes), a.at(i * n + n - lanes, lanes)
+        last = end[0]
+        partial = Variable(last.where(is_past_overlap, 0.0))
         for c in code.range(0, whole):
-            for row, partial in zip(rows, partials, strict=True):
-                partial.value += row[c]
-        totals = [partial.value.fold(1).lane(0) for partial in partials]
-        shifts = [total / (size + size.sqrt()) + 1.0 / size for total in totals]
+            partial.value += row[c]
+        total = partial.value.fold(1).lane(0)
+        shift = total / (size + size.sqrt()) + 1.0 / size
         for c in code.range(0, whole):
-            lifted = [shift - row[c] for row, shift in zip(rows, shifts, strict=True)]
-            for row, vector in zip(rows, lifted, strict=True):
-                row[c] = vector
-        for r in range(_ROWS):
-            ends[r][0], starts[r][0] = shifts[r] - lasts[r], totals[r] / size.sqrt() + 1.0 / size
+            row[c] = shift - row[c]
+        end[0] = shift - last
+        a[i * n] = total / size.sqrt() + 1.0 / size
 
 
 def matrices(
